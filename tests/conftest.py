@@ -1,0 +1,18 @@
+"""Settings for every test: float64 available, four CPU devices, no silent broadcasting."""
+
+import os
+
+import hypothesis
+import jax
+
+# The tests' programs are tiny, so compiling them costs far more than running them.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("seeded")
