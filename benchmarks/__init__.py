@@ -1,0 +1,1 @@
+"""megjax's benchmarks. Run them with `python -m benchmarks`; docs/benchmarks.md has the results."""
