@@ -1,0 +1,1 @@
+"""Worked examples. Run one with `python run.py example NAME`."""
