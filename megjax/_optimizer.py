@@ -9,12 +9,12 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from megjax import _rule
+from megjax._advance import advance, advance_free
 from megjax._checks import as_params, cast_like, check_like, is_traced
 from megjax._hyperparams import Hyperparams, check_hyperparam, is_valid
 from megjax._projection import as_project
-from megjax._state import MegState, end_step, initial_state, select
-from megjax._tree import Tree, all_finite, scalar_dtype, widen
+from megjax._state import MegState, initial_state
+from megjax._tree import Tree, scalar_dtype
 
 
 def is_stand_in(params: Tree) -> bool:
@@ -85,10 +85,6 @@ def _current(settings: Hyperparams, state: MegState) -> Hyperparams:
     scale = jnp.exp2(-jnp.maximum(state.dropped_in_a_row - 1, 0).astype(dtype))
     scale = jnp.where(is_valid(Hyperparams(**values)), scale, jnp.nan)
     return Hyperparams(scale * h, scale * gamma, momentum, scale * alpha, period)
-
-
-def _update_to(target: jax.Array, param: jax.Array, gradient: jax.Array) -> jax.Array:
-    return (widen(target) - widen(param)).astype(jnp.result_type(target, gradient))
 
 
 def meg(
@@ -176,47 +172,12 @@ def meg(
             return updates, state
         state = jax.tree.map(jnp.asarray, state)
         params = cast_like("`params`", params, state.anchor)
-        value = cast_like("the gradient", updates, params)
+        gradients = cast_like("the gradient", updates, params)
+        # Wrappers expect the gradients' dtypes back, but no update may be coarser than its param.
+        params = jax.tree.map(lambda p, g: p.astype(jnp.result_type(p, g)), params, updates)
         hyperparams = _current(settings, state)
-        finite = all_finite(value)
-        value = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), value)
-
-        def look_ahead() -> tuple[Tree, MegState]:
-            # After a dropped step the params are the anchor only up to the rounding of the way
-            # back, which is large if the look-ahead went far.
-            anchor = select(state.rejected, state.anchor, params)
-            anchor = anchor if project is None else project(anchor)
-            period = hyperparams.restart_every
-            due = asked | ((period > 0) & (state.since_restart >= period))
-            since_restart = jnp.where(due, 0, state.since_restart)
-            ahead, velocity = _rule.look_ahead(
-                anchor, state.velocity, value, hyperparams, since_restart == 0, project
-            )
-            return ahead, state._replace(
-                looking_ahead=jnp.ones_like(state.looking_ahead),
-                since_restart=since_restart,
-                rejected=~finite,
-                anchor=anchor,
-                velocity=velocity,
-            )
-
-        def commit() -> tuple[Tree, MegState]:
-            iterate, velocity = _rule.commit(
-                state.anchor, state.velocity, value, hyperparams, state.since_restart == 0, project
-            )
-            good = finite & ~state.rejected
-            iterate = select(good, iterate, state.anchor)
-            velocity = jax.tree.map(lambda leaf: jnp.where(good, leaf, 0), velocity)
-            return iterate, end_step(state, finite, asked)._replace(
-                anchor=iterate, velocity=velocity
-            )
-
-        if not is_traced(state.looking_ahead):
-            target, new_state = commit() if state.looking_ahead else look_ahead()
-        elif project is None:
-            target, new_state = select(state.looking_ahead, commit(), look_ahead())
-        else:
-            target, new_state = jax.lax.cond(state.looking_ahead, commit, look_ahead)
-        return jax.tree.map(_update_to, target, params, updates), new_state
+        if project is None:
+            return advance_free(gradients, state, params, hyperparams, asked)
+        return advance(gradients, state, params, hyperparams, asked, project)
 
     return optax.GradientTransformationExtraArgs(init, update)

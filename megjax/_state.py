@@ -58,6 +58,15 @@ def initial_state(start: Tree, constrained: bool) -> MegState:
     )
 
 
+def begin_step(state: MegState, finite: jax.Array, restart: jax.Array) -> MegState:
+    """Returns the scalars after a look-ahead, given whether the iterate's gradient was finite."""
+    return state._replace(
+        looking_ahead=jnp.ones_like(state.looking_ahead),
+        since_restart=jnp.where(restart, 0, state.since_restart),
+        rejected=~finite,
+    )
+
+
 def end_step(state: MegState, finite: jax.Array, restart: jax.Array) -> MegState:
     """Returns the scalars after a commit, given whether the look-ahead gradient was finite."""
     good = finite & ~state.rejected
