@@ -17,9 +17,12 @@ from megjax._tree import Tree, combine
 def is_finite(tree: Tree) -> jax.Array:
     """Returns whether every entry is finite, as a flag that many leaves may depend on.
 
-    XLA would copy a chain of `&` into the loop of each leaf, and take quadratic time to compile.
+    XLA would copy a chain of `&`, or an `all` that it rewrites to one, into the loop of each leaf,
+    and take quadratic time to compile. It leaves a dot product alone.
     """
-    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
+    flags = jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)])
+    faults = (~flags).astype(jnp.float32)
+    return jnp.dot(faults, faults, precision="highest") == 0
 
 
 def _free_half(
