@@ -23,6 +23,7 @@ def as_hyperparams(hyperparams: Hyperparams) -> Hyperparams:
     return hyperparams
 
 
+@jax.jit
 def gain(hyperparams: Hyperparams, eigenvalues: jax.Array) -> jax.Array:
     """Returns `z = (h + α) λ - h γ λ²`, which is all that the iteration sees of an eigenvalue."""
     h, extrapolation, _, direct_rate, _ = hyperparams
@@ -76,6 +77,7 @@ def evaluation_rates(hyperparams: Hyperparams, eigenvalues: jax.Array) -> jax.Ar
     return _per_evaluation(hyperparams, rates)
 
 
+@jax.jit
 def vertex(hyperparams: Hyperparams) -> jax.Array:
     """Returns the real λ at which z turns, or 0 if z is linear in λ."""
     h, extrapolation, _, direct_rate, _ = hyperparams

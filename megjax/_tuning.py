@@ -17,6 +17,7 @@ from megjax._shapes import (
     Spectrum,
     TwoIntervals,
     as_spectrum,
+    corners,
     is_valid_shape,
     working_dtype,
 )
@@ -90,7 +91,8 @@ def _any_cross(shape: Cross, margin: jax.Array) -> Hyperparams:
     def refit(_: jax.Array, last: Hyperparams) -> Hyperparams:
         turn = jnp.clip(vertex(last), shape.mu, outer)
         points = jnp.concatenate([ends, jnp.clip(turn + offsets, shape.mu, outer)])
-        return _ellipse.fit(points.real, points.imag)[0]
+        tuned, rate = _ellipse.fit(points.real, points.imag)
+        return tuned._replace(momentum=jnp.where(rate < 1, tuned.momentum, jnp.nan))
 
     return jax.lax.fori_loop(0, 4, refit, _centered_cross(shape, margin))
 
@@ -183,10 +185,11 @@ def tune(spectrum: Spectrum, *, margin: Any = 0.0) -> Hyperparams:
         with jax.ensure_compile_time_eval():
             closed = not isinstance(spectrum, Cross) or _is_centered(spectrum, margin)
         tuned = _tune_shape(checked, stretch, not is_traced(closed) and bool(closed))
-        rate = tuned.momentum  # The closed forms fail only by a momentum that rounds to 1.
+        rate = tuned.momentum  # On a shape only rounding fails, by a momentum of 1 or NaN.
     else:
         tuned, rate = _fit(checked, stretch)
     if not is_traced(rate) and not rate < 1:
-        points = checked._segments().sample(2) if isinstance(checked, Shape) else checked
-        raise ValueError(f"No MEG converges on `spectrum`: {_why_not(np.asarray(points))}")
+        raise ValueError(
+            f"No MEG converges on `spectrum`: {_why_not(np.asarray(corners(checked)))}"
+        )
     return tuned._replace(restart_every=0)

@@ -11,15 +11,13 @@ import numpy as np
 
 from megjax._checks import is_traced
 from megjax._hyperparams import Hyperparams
-from megjax._shapes import Shape, Spectrum, as_spectrum, is_valid_shape
+from megjax._shapes import Spectrum, as_spectrum, corners
 from megjax.theory._arguments import check_sign
 
 
-def _corners(spectrum: Spectrum, *, needs_damping: bool) -> jax.Array:
+def _fit_corners(spectrum: Spectrum, *, needs_damping: bool) -> jax.Array:
     """Returns points that attain the extremes of `Re λ`, `|λ|` and `Re 1/λ`; NaN if unfit."""
-    points = as_spectrum(spectrum)
-    if isinstance(points, Shape):
-        points = jnp.where(is_valid_shape(points), points._segments().sample(2), jnp.nan)
+    points = corners(as_spectrum(spectrum))
     # Computed eigenvalues of a bilinear game stray to either side of the imaginary axis.
     rounding = 64 * jnp.finfo(points.dtype).eps * jnp.abs(points).max()
     fit = points.real > 0 if needs_damping else (points.real >= -rounding) & (points != 0)
@@ -49,7 +47,7 @@ def gd_step_size(spectrum: Spectrum) -> jax.Array:
     Reference:
         Gidel et al., "Negative Momentum for Improved Game Dynamics", 2019, as the paper states it.
     """
-    return _least_inverse(_corners(spectrum, needs_damping=True))
+    return _least_inverse(_fit_corners(spectrum, needs_damping=True))
 
 
 def gd_rate_bound(spectrum: Spectrum) -> jax.Array:
@@ -59,7 +57,7 @@ def gd_rate_bound(spectrum: Spectrum) -> jax.Array:
         >>> print(f"{gd_rate_bound([1.0, 1 + 2j]):.3f}")
         0.894
     """
-    points = _corners(spectrum, needs_damping=True)
+    points = _fit_corners(spectrum, needs_damping=True)
     return jnp.sqrt(jnp.maximum(1 - _least_inverse(points) * points.real.min(), 0))
 
 
@@ -77,7 +75,7 @@ def eg_step_size(spectrum: Spectrum) -> jax.Array:
         Azizian et al., "A Tight and Unified Analysis of Gradient-Based Methods for a Whole Spectrum
         of Games", 2020, as the paper states it.
     """
-    return 0.25 / jnp.abs(_corners(spectrum, needs_damping=False)).max()
+    return 0.25 / jnp.abs(_fit_corners(spectrum, needs_damping=False)).max()
 
 
 def eg_rate_bound(spectrum: Spectrum) -> jax.Array:
@@ -89,7 +87,7 @@ def eg_rate_bound(spectrum: Spectrum) -> jax.Array:
         >>> print(f"{eg_rate_bound([1.0, 1 + 2j]):.3f}")
         0.970
     """
-    points = _corners(spectrum, needs_damping=False)
+    points = _fit_corners(spectrum, needs_damping=False)
     points = points / jnp.abs(points).max()
     return (1 - (points.real.min() + jnp.abs(points).min() ** 2 / 16) / 4) ** 0.25
 
