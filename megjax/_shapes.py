@@ -175,6 +175,14 @@ def is_valid_shape(shape: Shape) -> jax.Array:
     return functools.reduce(operator.and_, [*finite, *shape._conditions().values()])
 
 
+@jax.jit
+def corners(spectrum: Shape | jax.Array) -> jax.Array:
+    """Returns the two ends of each segment of a shape, or the eigenvalues; NaN if out of range."""
+    if not isinstance(spectrum, Shape):
+        return spectrum
+    return jnp.where(is_valid_shape(spectrum), spectrum._segments().sample(2), jnp.nan)
+
+
 def working_dtype(*values: Any) -> np.dtype:
     """Returns the real dtype, of at least single precision, for arithmetic on `values`."""
     dtype = jnp.finfo(jnp.result_type(float, *jax.tree.leaves(values))).dtype

@@ -79,7 +79,7 @@ def cournot() -> Game:
     return _game(_cournot_field, _as_losses(_cournot_losses, 5), [10] * 5, [40] * 5)
 
 
-def _basin(w: Any) -> tuple[Any, Any, Any]:
+def _basin(w: Any) -> tuple[np.ndarray, ...]:
     """Returns the affine field's matrix and offset, and each loss's curvature in its own choice."""
     linear, quadratic, emission = np.array(
         [(0.1, 0.12, 0.15), (0.01, 0.05, 0.01), (3.25, 1.25, 4.125)]
