@@ -4,9 +4,8 @@ A compiled loop cannot read the clock, so the cap becomes an iteration limit, fr
 """
 
 import functools
-import itertools
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -196,10 +195,10 @@ def anderson(
 
 @functools.partial(jax.jit, static_argnames="field")
 def optimistic(
-    field: Field, w: jax.Array, args: tuple, rtol: float, limit: int, *, alpha: float, beta: float
+    field: Field, w: jax.Array, args: tuple, rtol: float, limit: int, **settings: float
 ) -> jax.Array:
-    """optax's optimistic gradient descent, with a learning rate of 1."""
-    optimizer = optax.optimistic_gradient_descent(1.0, alpha, beta)
+    """optax's optimistic gradient descent."""
+    optimizer = optax.optimistic_gradient_descent(**settings)
 
     def step(count: jax.Array, w: jax.Array, value: jax.Array, state: Any) -> tuple:
         updates, state = optimizer.update(value, state)
@@ -213,8 +212,3 @@ def looped(method: Field, problem: Problem, rtol: float, **options: Any) -> Runn
     run = functools.partial(method, problem.field, problem.start, problem.args, **options)
     per_iteration = _seconds_per_iteration(lambda limit: run(0.0, limit))
     return lambda seconds: run(rtol, _limit(seconds, per_iteration))
-
-
-def grid(**values: Any) -> list[Mapping[str, Any]]:
-    """Returns every combination of the keywords' values."""
-    return [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]

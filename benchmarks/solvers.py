@@ -74,40 +74,62 @@ def _small_spectrum(family: str) -> np.ndarray:
     return np.concatenate([eigenvalues, np.linalg.eigvals(jacobian(w))])
 
 
-def _candidates(peer: str, family: str) -> list[Mapping[str, Any]]:
-    """Returns the settings to try. Quick mode takes the first."""
-    forcing = [0.0] if FAMILIES[family].affine else [0.1, 1e-3]
+def _ladders(peer: str, family: str) -> dict[str, Sequence[Any]]:
+    """Returns the values to try for each of a peer's settings. A search starts in the middle."""
+    kind = FAMILIES[family]
     if peer == "optimistic GD":
         alpha, beta = _baselines.optimistic_settings(_small_spectrum(family))
-        return [{"alpha": f * alpha, "beta": f * beta} for f in (0.95, 1.0, 0.85, 0.7, 0.5)]
+        rates = [0.5, 0.7, 0.85, 0.95, 1.0, 1.1, 1.25]
+        return {"alpha": [alpha], "beta": [beta], "learning_rate": rates}
     if peer == "Anderson":
         radius = float(abs(_small_spectrum(family)).max())
-        return _peers.grid(depth=[5, 2, 20], mixing=[0.1 / radius, 0.5 / radius, 1.5 / radius])
-    if peer == "BiCGStab":
-        return _peers.grid(forcing=forcing)
-    if peer == "normal CG":
-        return _peers.grid(tighten=[1.0, 0.1], forcing=forcing)
-    restarts = [20, 50, 10] if FAMILIES[family].dense else [5, 10, 20]
-    methods = {"method": ["batched", "incremental"]} if peer == "GMRES (JAX)" else {}
-    return _peers.grid(restart=restarts, **methods, forcing=forcing)
+        depths = [2, 5, 10, 20, 50] if kind.dense else [1, 2, 5, 10]
+        return {"mixing": [f / radius for f in (0.03, 0.1, 0.5, 1, 1.5)], "depth": depths}
+    restarts = [5, 10, 20, 50, 100] if kind.dense else [2, 3, 5, 10, 20]
+    own = {
+        "GMRES (JAX)": {"restart": restarts, "method": ["incremental", "batched"]},
+        "GMRES (lineax)": {"restart": restarts},
+        "BiCGStab": {},
+        "normal CG": {"tighten": [0.03, 0.3, 1.0]},
+    }
+    return own[peer] | {"forcing": [0.0] if kind.affine else [1e-4, 1e-2, 0.1, 0.3]}
 
 
 @functools.cache
 def _ranked_settings(peer: str, family: str, size: int, config: Config) -> list[Mapping[str, Any]]:
-    """Returns a peer's settings, best first, from short races. Unfinished runs are extrapolated."""
+    """Returns the settings tried, best first. Each moves along its ladder while that pays."""
     if peer == "Newton-GMRES":  # Its time is that of the lineax GMRES inside it.
         return _ranked_settings("GMRES (lineax)", family, size, config)
-    candidates = _candidates(peer, family)
-    if config.quick or len(candidates) == 1:
-        return candidates[:1]
+    ladders = _ladders(peer, family)
+    best = {name: ladder[len(ladder) // 2] for name, ladder in ladders.items()}
+    if config.quick or all(len(ladder) == 1 for ladder in ladders.values()):
+        return [best]
     problem = FAMILIES[family].build(size)
-    scores = [_cap(problem, FAMILIES[family].dense) / 4]
-    for setting in candidates:
+    tried: list[tuple[float, Mapping[str, Any]]] = []
+
+    def improves(setting: Mapping[str, Any]) -> bool:
+        """Runs a short race. The time of an unfinished run is extrapolated from its residual."""
+        record = min((score for score, _ in tried), default=math.inf)
         runner = PEERS[peer](problem, config.rtol, **setting)
-        seconds, params = timed(functools.partial(runner, min(scores[0], 1.2 * min(scores))))
+        allowed = min(_cap(problem, FAMILIES[family].dense) / 5, 1.5 * record)
+        seconds, params = timed(lambda: runner(allowed))
         residual = max(problem.relative_residual(params), config.rtol)
-        scores.append(seconds * math.log(config.rtol, residual) if residual < 1 else math.inf)
-    return [candidates[i] for i in np.argsort(scores[1:], kind="stable")]
+        score = seconds * math.log(config.rtol, residual) if residual < 1 else math.inf
+        tried.append((score, setting))
+        return score < record
+
+    improves(best)
+    for name, ladder in ladders.items():
+        middle = len(ladder) // 2
+        for side in (ladder[:middle][::-1], ladder[middle + 1 :]):
+            for value in side:
+                if improves(best | {name: value}):
+                    best = best | {name: value}
+                elif min(score for score, _ in tried) < math.inf:
+                    break
+            if best[name] != ladder[middle]:
+                break
+    return [setting for _, setting in sorted(tried, key=lambda entry: entry[0])]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -169,7 +191,7 @@ def measure(
 
     for turn in range(1, _REPEATS):
         for label in list(thunks)[:: (-1) ** turn]:
-            if sum(samples[label]) < cap / 3:
+            if sum(samples[label]) < cap / 5:
                 samples[label].append(timed(thunks[label])[0])
     seconds = {label: float(np.median(values)) for label, values in samples.items()}
     name = f"{problem.name}, {problem.size}"
