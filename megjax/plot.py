@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "spectrum", "sweep"]
 
 _MAP_PIXELS = 401
-_MOST_TICKS = 8
+_MOST_TICKS = 5, 8  # Across, and up.
 _FAILURE_COLORS = {
     Status.MAX_EVALS: "0.88",
     Status.STALLED: "0.72",
@@ -173,7 +173,7 @@ def convergence(
             "--",
             color=line.get_color(),
             lw=1,
-            label=f"{label or 'predicted'}: rate {float(rate):.{digits}f}",
+            label=f"{f'{label}, ' if label else ''}predicted rate {float(rate):.{digits}f}",
         )
     ax.set(xlabel="field evaluations", ylabel="residual")
     if ax.get_legend_handles_labels()[0]:
@@ -238,8 +238,8 @@ def _draw_map(ax: Axes, values: list[np.ndarray], cost: np.ndarray, status: np.n
         cells = np.ma.masked_where(status != Status.CONVERGED, cost)
         image = ax.imshow(cells.T, norm="log", cmap="viridis_r", **style)
         ax.figure.colorbar(image, ax=ax, label="field evaluations")
-    for axis, ticks in zip((ax.xaxis, ax.yaxis), values, strict=True):
-        places = np.arange(0, ticks.size, -(-ticks.size // _MOST_TICKS))
+    for axis, ticks, most in zip((ax.xaxis, ax.yaxis), values, _MOST_TICKS, strict=True):
+        places = np.arange(0, ticks.size, -(-ticks.size // most))
         digits = next(
             (n for n in range(3, 9) if len({f"{t:.{n}g}" for t in ticks[places]}) == places.size), 3
         )
@@ -294,10 +294,13 @@ def sweep(
     if len(shown) == 1:
         _draw_curve(ax, values[0], cost, status)
         star: tuple[Any, ...] = values[0][best], cost[best]
+        corner = "best"
     else:
         _draw_map(ax, values, cost, status)
         ax.set_ylabel(shown[1])
         star = best
+        right, high = (2 * i >= size for i, size in zip(best, status.shape, strict=True))
+        corner = f"{'lower' if high else 'upper'} {'left' if right else 'right'}"
     if converged.any():
         ax.plot(
             *star, "*", color="tab:red", mec="w", ms=14, label=f"best: {cost[best]} evaluations"
@@ -305,5 +308,5 @@ def sweep(
     ax.set_xlabel(shown[0])
     if hidden := [n for n in names if n not in shown and len(result.grid[n]) > 1]:
         ax.set_title(f"best over {', '.join(hidden)}", fontsize="medium")
-    ax.legend(fontsize="small")
+    ax.legend(loc=corner, fontsize="small")  # type: ignore[call-overload]
     return ax

@@ -2,13 +2,12 @@
 
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from megjax import Cross, History, Hyperparams, Solution, Status, plot, tune
+from megjax import Cross, History, Hyperparams, Solution, Status, Sweep, plot, tune
 
 OK, DIVERGED, MAX_EVALS = Status.CONVERGED, Status.DIVERGED, Status.MAX_EVALS
 
@@ -28,9 +27,9 @@ def run(residuals, **fields):
     return Solution(None, OK, 0.0, 0, 0, history=history, **fields)
 
 
-def swept(grid, status, evals, best):
+def swept(grid, status, evals):
     solutions = Solution(None, np.array(status), np.ones(np.shape(status)), 0, np.array(evals))
-    return SimpleNamespace(grid=grid, solutions=solutions, best=dict(zip(grid, best, strict=True)))
+    return Sweep({name: np.array(values) for name, values in grid.items()}, solutions)
 
 
 def test_the_robust_region_of_a_tuned_cross_is_drawn_on_it(ax):
@@ -54,9 +53,9 @@ def test_convergence_drops_the_padding_and_draws_the_rate(ax):
     solution = run([8, 2, 0.5, np.nan], predicted_rate=0.5)
     assert plot.convergence(solution, label="run", ax=ax) is ax
     assert lines(ax)["run"].tolist() == [[0, 8], [2, 2], [4, 0.5]]
-    np.testing.assert_allclose(lines(ax)["run: rate 0.500"], [[0, 8], [4, 0.5]])
+    np.testing.assert_allclose(lines(ax)["run, predicted rate 0.500"], [[0, 8], [4, 0.5]])
     plot.convergence(solution, rate=0.25, ax=ax)
-    np.testing.assert_allclose(lines(ax)["predicted: rate 0.250"], [[0, 8], [2, 0.5]])
+    np.testing.assert_allclose(lines(ax)["predicted rate 0.250"], [[0, 8], [2, 0.5]])
     plot.convergence(solution, rate=False, ax=ax)
     assert len(ax.lines) == 5
     assert ax.get_yscale() == "log"
@@ -72,7 +71,7 @@ def test_runs_that_end_at_once_can_be_drawn(ax, residuals):
 def test_a_heat_map_sorts_its_axes_and_keeps_failures_apart(ax):
     grid = {"h": [0.1, 10, 1], "fixed": [0], "m": [0, 0.5]}
     status = [[[MAX_EVALS, OK]], [[DIVERGED, DIVERGED]], [[OK, OK]]]
-    plot.sweep(swept(grid, status, [[[99, 80]], [[3, 4]], [[30, 20]]], (1, 0, 0.5)), ax=ax)
+    plot.sweep(swept(grid, status, [[[99, 80]], [[3, 4]], [[30, 20]]]), ax=ax)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("h", "m")
     assert ax.images[-1].get_array().tolist() == [[None, 30, None], [80, 20, None]]
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["0.1", "1", "10"]
@@ -82,9 +81,7 @@ def test_a_heat_map_sorts_its_axes_and_keeps_failures_apart(ax):
 
 def test_further_axes_show_their_best_converged_point(ax):
     evals = np.arange(1, 9).reshape(2, 2, 2)
-    result = swept(
-        dict.fromkeys("abc", (0, 1)), np.where(evals == 1, DIVERGED, OK), evals, (0, 0, 1)
-    )
+    result = swept(dict.fromkeys("abc", (0, 1)), np.where(evals == 1, DIVERGED, OK), evals)
     plot.sweep(result, x="c", y="b", ax=ax)
     assert ax.images[-1].get_array().tolist() == [[5, 2], [3, 4]]
     assert ax.get_title() == "best over a"
@@ -92,14 +89,14 @@ def test_further_axes_show_their_best_converged_point(ax):
 
 @pytest.mark.parametrize(("values", "scale"), [([1, 2, 3], "linear"), ([1, 10, 100], "log")])
 def test_one_axis_gives_a_curve(ax, values, scale):
-    plot.sweep(swept({"h": values}, [OK, OK, DIVERGED], [9, 5, 2], values[1:2]), ax=ax)
+    plot.sweep(swept({"h": values}, [OK, OK, DIVERGED], [9, 5, 2]), ax=ax)
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), [9, 5, np.nan])
     assert lines(ax)["diverged"][0, 0] == values[2]
     assert ax.get_xscale() == scale
 
 
 def test_a_sweep_without_a_success_has_no_star(ax):
-    result = swept(dict.fromkeys("ab", (0, 1)), np.full((2, 2), DIVERGED), np.ones((2, 2)), (0, 0))
+    result = swept(dict.fromkeys("ab", (0, 1)), np.full((2, 2), DIVERGED), np.ones((2, 2)))
     assert set(lines(plot.sweep(result))) == {"diverged"}
 
 
@@ -121,8 +118,8 @@ def test_without_matplotlib_the_import_works_and_a_call_names_the_extra():
         (lambda: plot.convergence(run([[1.0]])), ValueError, "batch"),
         (lambda: plot.convergence(run([1.0]), rate=-1), ValueError, "`rate`"),
         (lambda: plot.sweep(run([1.0])), TypeError, "`result`"),
-        (lambda: plot.sweep(swept({"h": [1]}, [OK], [1], [1]), x="m"), ValueError, "`x`"),
-        (lambda: plot.sweep(swept({"h": [1]}, [OK], [1], [1]), x="h", y="h"), ValueError, "differ"),
+        (lambda: plot.sweep(swept({"h": [1]}, [OK], [1]), x="m"), ValueError, "`x`"),
+        (lambda: plot.sweep(swept({"h": [1]}, [OK], [1]), x="h", y="h"), ValueError, "differ"),
     ],
 )
 def test_bad_input(call, error, match):

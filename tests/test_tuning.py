@@ -227,6 +227,12 @@ def test_a_margin_covers_a_spectrum_that_reaches_further(shape, as_array):
     assert companion_rate(tuned, eigenvalues) < 1
 
 
+def test_a_tiny_margin_lets_a_float64_tuning_survive_float32():
+    shape = ShiftedImaginary(1e-4, 1)
+    rounded = np.array(tune(shape, margin=1e-5), np.float32)
+    assert 1 - companion_rate(rounded, points_of(shape)) == pytest.approx(1e-4, rel=0.01)
+
+
 def test_a_margin_keeps_a_vertical_segment_in_place():
     expected = tune(ShiftedImaginary(1, 11, 0.5))
     np.testing.assert_allclose(tune(ShiftedImaginary(1, 10, 0.5), margin=0.1), expected)
