@@ -47,7 +47,7 @@ def full_gmres(matrix: np.ndarray, value: np.ndarray, rtol: float) -> int:
 def optimistic_settings(eigenvalues: np.ndarray) -> tuple[float, float]:
     """Returns the (α, β) of best rate for `w -= α v + β (v - previous v)`, by grid search."""
     radius = abs(eigenvalues).max()
-    scaled = eigenvalues[eigenvalues.imag >= 0] / radius
+    scaled = np.unique(eigenvalues[eigenvalues.imag >= 0]) / radius
     alphas, betas = np.geomspace(1e-5, 2, 40), np.linspace(-0.5, 1, 31)
     for _ in range(4):
         alpha, beta = alphas[:, None, None], betas[None, :, None]

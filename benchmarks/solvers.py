@@ -143,7 +143,12 @@ def _dense_lu(matrix: jax.Array, offset: jax.Array) -> jax.Array:
 
 
 def measure(
-    family: str, size: int, config: Config, only: Collection[str] | None = None, **options: Any
+    family: str,
+    size: int,
+    config: Config,
+    only: Collection[str] | None = None,
+    cap: float | None = None,
+    **options: Any,
 ) -> Row:
     """Times `solve`, bare evaluations and the peers on one problem, under `config.active()`.
 
@@ -152,6 +157,7 @@ def measure(
         size: the number of unknowns.
         config: the settings.
         only: the keys of `PEERS`, and "dense LU", to include. All by default.
+        cap: the seconds that each peer may take, in place of the usual cap.
         **options: further keywords for `solve`.
     """
     only = [*PEERS, "dense LU"] if only is None else only
@@ -159,7 +165,8 @@ def measure(
         raise ValueError(f"`only` holds {sorted(unknown)}. Choose from {[*PEERS, 'dense LU']}.")
     kind = FAMILIES[family]
     problem = kind.build(size)
-    field, start, args, cap = problem.field, problem.start, problem.args, _cap(problem, kind.dense)
+    field, start, args = problem.field, problem.start, problem.args
+    cap = cap or _cap(problem, kind.dense)
     thunks: dict[str, Callable[[], Any]] = {}
     samples: dict[str, list[float]] = {}
 
