@@ -41,6 +41,21 @@ def check_setting(name: str, value: Any) -> None:
     check_hyperparam(name, value)
 
 
+def check_state(state: Any) -> None:
+    """Raises unless `state` is a `MegState`."""
+    if not isinstance(state, MegState):
+        raise TypeError(
+            "`state` is not what this optimizer's `init` returns. Call `update(gradients, state, "
+            "params)`, in that order, and restore a checkpoint into a target made by `init`."
+        )
+
+
+def update_dtype(param: jax.Array, gradient: ArrayLike) -> np.dtype:
+    """Returns the gradient's dtype, which wrappers expect back, unless the param's is finer."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(param, gradient)
+
+
 def check_update(gradients: Tree, like: Tree, params: Tree) -> Tree:
     """Checks the arguments of `update` against a tree of the state, and returns the params."""
     if params is None:
@@ -166,6 +181,7 @@ def meg(
         **extra_args: Any,
     ) -> tuple[optax.Updates, MegState]:
         del extra_args
+        check_state(state)
         params = check_update(updates, state.anchor, params)
         asked = _as_flag(restart)
         if is_stand_in(params):
@@ -173,8 +189,7 @@ def meg(
         state = jax.tree.map(jnp.asarray, state)
         params = cast_like("`params`", params, state.anchor)
         gradients = cast_like("the gradient", updates, params)
-        # Wrappers expect the gradients' dtypes back, but no update may be coarser than its param.
-        params = jax.tree.map(lambda p, g: p.astype(jnp.result_type(p, g)), params, updates)
+        params = jax.tree.map(lambda p, g: p.astype(update_dtype(p, g)), params, updates)
         hyperparams = _current(settings, state)
         if project is None:
             return advance_free(gradients, state, params, hyperparams, asked)

@@ -42,22 +42,29 @@ def find_state(state: optax.OptState) -> MegState | None:
     return next(iter(_find_states(state)), None)
 
 
+def _is_followed(node: Any) -> bool:
+    """Returns whether `node` is the state of a chain in which something acts after `meg`."""
+    if type(node) not in (tuple, OrderedDict):
+        return False
+    links = list(node.values() if isinstance(node, dict) else node)
+    for position, link in enumerate(links):
+        for found in _find_states(link):
+            # Masked links that follow a masked `meg` are taken to be for the other players.
+            leaves_players_out = bool(_nodes(found.anchor, optax.MaskedNode))
+            for later in links[position + 1 :]:
+                if not (leaves_players_out and isinstance(later, optax.MaskedState)):
+                    return True
+    return False
+
+
 def _warn_if_not_last(state: optax.OptState) -> None:
-    """Warns if something follows `meg` in a chain, whose state is a tuple or an ordered dict."""
-
-    def visit(node: Any) -> bool:
-        if type(node) in (tuple, OrderedDict):
-            links = list(node.values() if isinstance(node, dict) else node)
-            if links and _find_states(links[:-1]) and not _find_states(links[-1]):
-                warnings.warn(
-                    "A transformation follows `meg` in a chain. If it changes the updates, it also "
-                    "changes the way back from the look-ahead point, and the iterate drifts. Put "
-                    "it before `meg`; to scale the step, schedule `learning_rate`.",
-                    stacklevel=5,
-                )
-        return isinstance(node, MegState)
-
-    jax.tree.leaves(state, is_leaf=visit)
+    if any(map(_is_followed, jax.tree.leaves(state, is_leaf=_is_followed))):
+        warnings.warn(
+            "A transformation follows `meg` in a chain. If it changes the updates, it also changes "
+            "the way back from the look-ahead point, and the iterate drifts. Put it before `meg`; "
+            "to scale the step, schedule `learning_rate`.",
+            stacklevel=3,
+        )
 
 
 def _take_anchors(
