@@ -90,3 +90,7 @@ def all_finite(tree: Tree) -> jax.Array:
     """Returns whether every entry is finite."""
     flags = (jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree))
     return functools.reduce(operator.and_, flags)
+
+
+def scaled_norms(scale, *trees):
+    return [scaled_norm(t, scale) for t in trees]

@@ -1,0 +1,111 @@
+"""The Arnoldi process on pytrees, and what its small matrix says about the Jacobian."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from megjax._jacobian import Map
+from megjax._rows import count_rows, get_row, mix_rows, row_dots, set_row
+from megjax._tree import Tree, combine, epsilon, reciprocal, scalar_dtype, scaled_norm
+
+
+class Krylov(NamedTuple):
+    """An orthonormal basis V and a matrix H with `J V[:steps] = Hᵀ V`.
+
+    Attributes:
+        rows: the basis, in its first `steps + 1` rows.
+        hessenberg: H, zero past column `steps`.
+        left_null: a vector z with `z H = 0` and `z[0] = 1`. The best correction in the basis
+            leaves the share `1 / |z|` of a residual along the first row.
+        steps: the number of products taken.
+        exhausted: whether it stopped because more steps would add nothing.
+    """
+
+    rows: Tree
+    hessenberg: jax.Array
+    left_null: jax.Array
+    steps: jax.Array
+    exhausted: jax.Array
+
+
+def _orthogonalize(rows: Tree, last: jax.Array, vector: Tree, passes: int) -> tuple[Tree, Any]:
+    """Takes from `vector` its parts along the rows up to `last`, and returns their sizes too."""
+    active = jnp.arange(count_rows(rows)) <= last
+
+    def once(_: Any, carry: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
+        vector, sizes = carry
+        found = jnp.where(active, row_dots(rows, vector), 0)
+        return combine((1, vector), (-1, mix_rows(found, rows))), sizes + found
+
+    return jax.lax.fori_loop(0, passes, once, (vector, jnp.zeros(active.size, scalar_dtype(rows))))
+
+
+def arnoldi(
+    product: Map,
+    rows: Tree,
+    max_steps: Any,
+    *,
+    target: Any = 0.0,
+    passes: int = 2,
+    fresh: Callable[[jax.Array], Tree] | None = None,
+) -> Krylov:
+    """Extends the unit vector in the first of `rows` to a Krylov basis.
+
+    Args:
+        product: the map `u ↦ J u`, scaled so that squares of its entries are in range.
+        rows: a stack with room for `max_steps + 1` vectors.
+        max_steps: the most products to take.
+        target: stop when a correction in the basis would leave only this share of the residual.
+        passes: of Gram-Schmidt. Two keep the basis orthogonal to rounding.
+        fresh: maps the step number to a random vector, with which to go on after a breakdown.
+            Without it a breakdown ends the process.
+    """
+    size, dtype, eps = count_rows(rows), scalar_dtype(rows), epsilon(rows)
+    index = jnp.arange(size)
+
+    def extend(krylov: Krylov) -> Krylov:
+        rows, hessenberg, left_null, step, _ = krylov
+        vector, column = _orthogonalize(rows, step, product(get_row(rows, step)), passes)
+        length = scaled_norm(vector)
+        # Also true of NaN, where the field has no derivative.
+        broke = ~(length**2 > min(100 * eps, 0.01) ** 2 * jnp.sum(column**2))
+        below = jnp.where(broke, 0, length)
+        if fresh is not None:
+            other, _ = _orthogonalize(rows, step, fresh(step), passes)
+            vector = optax.tree.where(broke, other, vector)
+            length = scaled_norm(vector)
+        is_next = index == step + 1
+        left_null = jnp.where(is_next, -jnp.sum(left_null * column) / length, left_null)
+        exhausted = (broke | (target**2 * jnp.sum(left_null**2) > 1)) & (fresh is None)
+        return Krylov(
+            set_row(rows, step + 1, combine((reciprocal(length), vector))),
+            jnp.where(
+                index[None, :-1] == step, jnp.where(is_next, below, column)[:, None], hessenberg
+            ),
+            left_null,
+            step + 1,
+            exhausted,
+        )
+
+    first = Krylov(
+        rows,
+        jnp.zeros((size, size - 1), dtype),
+        (index == 0).astype(dtype),
+        jnp.int32(0),
+        jnp.bool_(False),
+    )
+    return jax.lax.while_loop(lambda k: (k.steps < max_steps) & ~k.exhausted, extend, first)
+
+
+def ritz_values(hessenberg: jax.Array, steps: Any) -> tuple[jax.Array, jax.Array]:
+    """Returns the eigenvalues of a finite H with entries of at most 1, and which are genuine.
+
+    The unused part of the diagonal is set beyond the reach of any eigenvalue, to tell them apart.
+    """
+    size = hessenberg.shape[1]
+    unused = jnp.eye(size, dtype=bool) & (jnp.arange(size)[None] >= steps)
+    values = jnp.linalg.eigvals(jnp.where(unused, 4 * size, hessenberg[:-1]))
+    return values, values.real < 2 * size

@@ -1,0 +1,68 @@
+"""A stack of vectors: a pytree like the params, with one more axis in front of every leaf.
+
+Leaves are never flattened or joined, so sharded params give sharded stacks, and only inner
+products cross devices.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from megjax._tree import Tree, scalar_dtype, total, widen
+
+
+def _contract(a: jax.Array, b: jax.Array, axes: tuple[object, object], spec: tuple) -> jax.Array:
+    """A product at full precision, which GPUs do not give float32 by default."""
+    mesh = jax.typeof(b).sharding.mesh
+    sharding = jax.NamedSharding(mesh, jax.P(*spec)) if mesh.explicit_axes else None
+    return jax.lax.dot_general(a, b, (axes, ((), ())), precision="highest", out_sharding=sharding)
+
+
+def zero_rows(params: Tree, count: int) -> Tree:
+    """Returns a stack of `count` zero vectors."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(jnp.zeros_like(x), (count, *x.shape)), params)
+
+
+def count_rows(rows: Tree) -> int:
+    """Returns the number of vectors."""
+    return int(jax.tree.leaves(rows)[0].shape[0])
+
+
+def get_row(rows: Tree, index: jax.Array | int) -> Tree:
+    """Returns one vector."""
+    return jax.tree.map(
+        lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False),
+        rows,
+    )
+
+
+def set_row(rows: Tree, index: jax.Array | int, vector: Tree) -> Tree:
+    """Replaces one vector. NaN and infinity become 0, or they would spoil every later sum."""
+
+    def put(x: jax.Array, v: jax.Array) -> jax.Array:
+        v = jnp.where(jnp.isfinite(v), v, 0)
+        return jax.lax.dynamic_update_index_in_dim(x, v, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, rows, vector)
+
+
+def row_dots(rows: Tree, vector: Tree) -> jax.Array:
+    """Returns the real inner product of each row with `vector`."""
+    dtype = scalar_dtype(vector)
+
+    def leaf(x: jax.Array, v: jax.Array) -> jax.Array:
+        axes = range(1, x.ndim), range(v.ndim)
+        return _contract(widen(x), widen(v).conj(), axes, (None,)).real.astype(dtype)
+
+    return total(jax.tree.leaves(jax.tree.map(leaf, rows, vector)))
+
+
+def mix_rows(weights: jax.Array, rows: Tree) -> Tree:
+    """Returns the weighted sum of the rows, or a stack of sums for a matrix of weights."""
+
+    def leaf(x: jax.Array) -> jax.Array:
+        wide = widen(x)
+        spec = (*[None] * (weights.ndim - 1), *jax.typeof(x).sharding.spec[1:])
+        axes = (weights.ndim - 1,), (0,)
+        return _contract(weights.astype(wide.dtype), wide, axes, spec).astype(x.dtype)
+
+    return jax.tree.map(leaf, rows)
