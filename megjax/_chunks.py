@@ -5,6 +5,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ from megjax._tree import Tree, dimension
 _POOL_LANES, _POOL_BYTES = 2**14, 2**27
 # So few runs are cheaper one by one than in the narrowest batch.
 _STRAGGLERS = 3
+# More threads than this would wait on Python.
+_MOST_STREAMS = 8
 
 
 class Options(NamedTuple):
@@ -62,20 +65,30 @@ def _default_width(device: Any, params: Tree) -> int:
     return min(max(_power_below(2**14 // dimension(params)), 64), 512)
 
 
+def _cores_each(devices: Sequence[Any]) -> int:
+    """Returns how many batches a device can step side by side: one keeps only one core busy."""
+    if devices[0].platform != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min((cores or 1) // len(devices), _MOST_STREAMS)
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The layout of a sweep: each device holds `lanes` runs, and steps `width` of them at once."""
+    """The layout of a sweep: on each device, `streams` pools of `lanes` runs, `width` a batch."""
 
     task: Task
     grid: Grid
     options: Options
     mesh: Mesh
+    streams: int
     lanes: int
     width: int
 
     def deal(self, first: int) -> np.ndarray:
-        """Returns the flat grid index of each lane. Neighbours, alike in cost, part ways."""
-        return first + np.arange(self.lanes * self.mesh.size).reshape(self.lanes, -1).T.ravel()
+        """Returns each stream's flat grid indices. Neighbours, alike in cost, part ways."""
+        indices = first + np.arange(self.streams * self.mesh.size * self.lanes)
+        return indices.reshape(self.lanes, -1).T.reshape(self.streams, -1)
 
     def fill(self, indices: np.ndarray, wanted: np.ndarray) -> Pool:
         """Starts the runs at the `wanted` flat indices."""
@@ -85,7 +98,7 @@ class Plan:
 
     def scratch_bytes(self) -> int:
         """Returns what the compiler sets aside for a batch, the field's own included."""
-        indices = self.deal(0)
+        indices = self.deal(0)[0]
         pool = self.fill(indices, indices < 0)
         memory = (
             work.lower(self.task, pool, mesh=self.mesh, width=self.width)
@@ -124,12 +137,13 @@ def make_plan(task: Task, grid: Grid, options: Options) -> Plan:
     task = jax.device_put(jax.tree.map(_canonical, task), NamedSharding(mesh, PartitionSpec()))
     check_concrete(task)
 
-    # Powers of two, so that grids of similar size share their compiled programs.
-    share = _power_below(2 * -(-size // len(devices)) - 1)
     width = options.batch_size or _default_width(devices[0], task.params)
-    lanes = max(_power_below(min(_POOL_LANES, _POOL_BYTES // lane_bytes)), width)
-    lanes = min(lanes, share, _power_below(room // (2 * lane_bytes)))
-    plan = Plan(task, grid, options, mesh, lanes, min(width, lanes))
+    streams = max(1, min(_cores_each(devices), size // (2 * width * len(devices))))
+    # Powers of two, so that grids of similar size share their compiled programs.
+    share = _power_below(2 * -(-size // (streams * len(devices))) - 1)
+    lanes = max(_power_below(min(_POOL_LANES, _POOL_BYTES // lane_bytes) // streams), width)
+    lanes = min(lanes, share, _power_below(room // (2 * streams * lane_bytes)))
+    plan = Plan(task, grid, options, mesh, streams, lanes, min(width, lanes))
     while (scratch := plan.scratch_bytes()) + plan.lanes * lane_bytes > room:
         if plan.lanes == 1:
             raise ValueError(
@@ -140,23 +154,35 @@ def make_plan(task: Task, grid: Grid, options: Options) -> Plan:
         width = _power_below(min(plan.width * room // (2 * scratch), plan.width // 2))
         lanes = plan.lanes if plan.width > 1 else 1
         plan = dataclasses.replace(plan, lanes=lanes, width=width)
-    return plan
+    affordable = room // (scratch + plan.lanes * lane_bytes)
+    return dataclasses.replace(plan, streams=min(streams, affordable))
 
 
-def _run_chunk(plan: Plan, pool: Pool, live: int, report: Callable[[int], Any]) -> Solution:
-    counts, width = np.array(pool.count), plan.width
-    while True:
-        report(live - int(counts.sum()))
-        live = int(counts.sum())
-        if live == 0:
-            break
-        pool = work(plan.task, pool, mesh=plan.mesh, width=width)
-        # Stragglers get a program of their own only once they have outlasted a whole call.
-        if counts.max() <= _STRAGGLERS < width:
-            width = 1
-        counts = np.array(pool.count)
-    has_aux = plan.options.has_aux
-    return collect(plan.task, pool, mesh=plan.mesh, width=plan.width, has_aux=has_aux)
+def _drain(plan: Plan, pools: list[Pool], live: int, report: Callable[[int], Any]) -> list[Pool]:
+    """Works on the streams' pools, side by side, until their `live` runs have ended."""
+    task = plan.task
+
+    # Compiled on this thread, whose JAX settings the others do not inherit.
+    @functools.cache
+    def program(width: int) -> Callable[[Task, Pool], Pool]:
+        return work.lower(task, pools[0], mesh=plan.mesh, width=width).compile()
+
+    def finished(compiled: Callable[[Task, Pool], Pool], pool: Pool) -> Pool:
+        return jax.block_until_ready(compiled(task, pool))
+
+    width = plan.width
+    with ThreadPoolExecutor(plan.streams) as threads:
+        each = threads.map if plan.streams > 1 else map
+        while True:
+            counts = np.array([pool.count for pool in pools])
+            report(live - int(counts.sum()))
+            live = int(counts.sum())
+            if live == 0:
+                return pools
+            pools = list(each(functools.partial(finished, program(width)), pools))
+            # Stragglers get a program of their own only once they have outlasted a whole call.
+            if counts.max() <= _STRAGGLERS < width:
+                width = 1
 
 
 def run_grid(plan: Plan, report: Callable[[int], Any]) -> Solution:
@@ -164,13 +190,15 @@ def run_grid(plan: Plan, report: Callable[[int], Any]) -> Solution:
     shape = shape_of(plan.grid)
     size = math.prod(shape)
     results: list[np.ndarray] = []
-    for first in range(0, size, plan.lanes * plan.mesh.size):
-        indices = plan.deal(first)
-        wanted = indices < size
-        chunk = _run_chunk(plan, plan.fill(indices, wanted), int(wanted.sum()), report)
-        leaves, structure = jax.tree.flatten(chunk)
-        results = results or [np.empty((size, *x.shape[1:]), x.dtype) for x in leaves]
-        for result, leaf in zip(results, leaves, strict=True):
-            result[indices[wanted]] = np.asarray(leaf)[wanted]
-        del chunk, leaves, leaf  # Their memory is the next chunk's.
+    settings: dict[str, Any] = {"width": plan.width, "has_aux": plan.options.has_aux}
+    for first in range(0, size, plan.streams * plan.mesh.size * plan.lanes):
+        hands = plan.deal(first)
+        pools = [plan.fill(hand, hand < size) for hand in hands]
+        pools = _drain(plan, pools, int((hands < size).sum()), report)
+        for hand in hands:
+            solutions = collect(plan.task, pools.pop(0), mesh=plan.mesh, **settings)
+            leaves, structure = jax.tree.flatten(solutions)
+            results = results or [np.empty((size, *x.shape[1:]), x.dtype) for x in leaves]
+            for result, leaf in zip(results, leaves, strict=True):
+                result[hand[hand < size]] = np.asarray(leaf)[hand < size]
     return structure.unflatten(x.reshape(shape + x.shape[1:]) for x in results)

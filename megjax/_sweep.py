@@ -123,7 +123,7 @@ def sweep(
         has_aux: as in `solve`.
         record: as in `solve`.
         progress: whether to show a bar that counts the finished points.
-        batch_size: the most runs that a device steps at once. The default suits the device.
+        batch_size: the most runs in a batch. The default suits the device.
         max_bytes: the bound on the result and the working memory together, beyond a copy of
             `args` on each device. The default is half of the machine's memory.
         devices: the devices that share the points. The default is all local ones of the kind

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import re
+from unittest import mock
 
 import hypothesis
 import hypothesis.strategies as st
@@ -39,8 +40,9 @@ def assert_matches_solve(result, field, params, make_method, skip=(), close=1e-6
 
 
 @pytest.mark.filterwarnings("ignore::megjax.ConvergenceWarning")
-def test_points_match_solve_across_chunks_batches_and_devices(monkeypatch, capsys):
+def test_points_match_solve_across_chunks_threads_and_devices(monkeypatch, capsys):
     monkeypatch.setattr(_chunks, "_POOL_LANES", 32)
+    monkeypatch.setattr(_chunks, "_cores_each", lambda devices: 2)
     grid = {
         "momentum": [0.3, 0.0, -0.2, 1.5, 0.6],
         "learning_rate": [1e-3, 0.05, 0.1, 0.2, 3.0, np.nan],
@@ -48,7 +50,8 @@ def test_points_match_solve_across_chunks_batches_and_devices(monkeypatch, capsy
         "extrapolation": [0.0, 0.3],
     }
     options = {"max_evals": 700, "record": 8}
-    result = megjax.sweep(field, START, Hyperparams, grid, batch_size=16, progress=True, **options)
+    packing = {"batch_size": 16, "devices": jax.devices()[:2], "progress": True}
+    result = megjax.sweep(field, START, Hyperparams, grid, **packing, **options)
     status = result.solutions.status
     assert result.solutions.params.shape == (5, 6, 3, 2, 3)
     assert {Status.CONVERGED, Status.DIVERGED, Status.MAX_EVALS} < set(status.ravel())
@@ -97,12 +100,14 @@ SGD = (
 def test_ended_runs_take_no_turns_and_a_straggler_runs_alone(monkeypatch):
     widths = []
 
-    def work(task, pool, *, mesh, width):
-        widths.append(width)
-        return _pool.work(task, pool, mesh=mesh, width=width)
+    def lower(*inputs, mesh, width):
+        compiled = _pool.work.lower(*inputs, mesh=mesh, width=width).compile()
+        spy = mock.Mock(side_effect=lambda *inputs: widths.append(width) or compiled(*inputs))
+        spy.memory_analysis = compiled.memory_analysis
+        return mock.Mock(compile=lambda: spy)
 
-    work.lower = _pool.work.lower
-    monkeypatch.setattr(_chunks, "work", work)
+    monkeypatch.setattr(_chunks, "work", mock.Mock(lower=lower))
+    monkeypatch.setattr(_chunks, "_cores_each", lambda devices: 1)
     grid = {"learning_rate": [0.001] + [1.0] * 15}
     options = {"rtol": 0.0, "max_evals": 4500, "batch_size": 4, "devices": jax.devices()[1:2]}
     result = megjax.sweep(lambda w: w, 1.0, optax.sgd, grid, **options)
@@ -112,15 +117,16 @@ def test_ended_runs_take_no_turns_and_a_straggler_runs_alone(monkeypatch):
     assert widths == [4, 4, 1]
 
 
-def test_warns_if_nothing_converges_and_compiles_once():
+def test_warns_if_nothing_converges_and_compiles_once(caplog):
     grid = {"learning_rate": [0.01, 0.1], "extrapolation": [0.1], "momentum": [2.0, 0.0]}
     compiled = []
     for max_evals in (10, 20):
-        with pytest.warns(megjax.ConvergenceWarning, match="2 MAX_EVALS, 2 NONFINITE.*max_evals"):
+        warns = pytest.warns(megjax.ConvergenceWarning, match="2 MAX_EVALS, 2 NONFINITE.*max_evals")
+        with warns, jax.log_compiles():
             result = megjax.sweep(field, START, Hyperparams, grid, max_evals=max_evals)
-        compiled.append(_pool.work._cache_size())
+        compiled.append(caplog.text.count("Finished XLA compilation"))
     assert result.best == {"learning_rate": 0.1, "extrapolation": 0.1, "momentum": 0.0}
-    assert compiled[0] == compiled[1]
+    assert compiled[0] == compiled[1] > 0
 
 
 @hypothesis.given(
