@@ -3,7 +3,9 @@
 from megjax import games, plot, theory
 from megjax._adam import meg_adam
 from megjax._fields import minimax_field, vector_field
+from megjax._gap import duality_gap
 from megjax._hyperparams import Hyperparams
+from megjax._nash import NashCheck, check_nash
 from megjax._optimizer import MegState, meg
 from megjax._rate import convergence_rate
 from megjax._shapes import Cross, ShiftedImaginary, TwoIntervals
@@ -20,13 +22,16 @@ __all__ = [
     "History",
     "Hyperparams",
     "MegState",
+    "NashCheck",
     "ShiftedImaginary",
     "Solution",
     "Status",
     "Sweep",
     "TwoIntervals",
     "autotune",
+    "check_nash",
     "convergence_rate",
+    "duality_gap",
     "estimate_spectrum",
     "eval_params",
     "games",
