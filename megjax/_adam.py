@@ -18,7 +18,7 @@ from megjax._optimizer import (
     meg,
     update_dtype,
 )
-from megjax._state import MegState, select, zeros_sharded_like
+from megjax._state import MegState, zeros_sharded_like
 from megjax._tree import Tree, combine, scalar_dtype, widen
 
 _LOOK_AHEAD_PER_STEP = 0.3
@@ -35,6 +35,10 @@ def _check_range(name: str, value: Any, upper: float) -> None:
         )
 
 
+def _squares(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: (leaf.conj() * leaf).real, tree)
+
+
 @jax.jit
 def _scale(
     value: Tree, state: optax.ScaleByAdamState, b1: ArrayLike, b2: ArrayLike, eps: ArrayLike
@@ -43,11 +47,15 @@ def _scale(
     dtype = scalar_dtype(state.nu)
     first, second, eps = (jnp.asarray(x).astype(dtype) for x in (b1, b2, eps))
     count = optax.safe_increment(state.count)
-    squares = jax.tree.map(lambda g: (widen(g).conj() * widen(g)).real, value)
-    finite = is_finite(squares)
-    mu = combine((first, state.mu), (1 - first, value))
-    nu = combine((second, state.nu), (1 - second, squares))
-    moments = select(finite, optax.ScaleByAdamState(count, mu, nu), state)
+    finite = is_finite(_squares(value))
+    # Decays of 1 keep the moments. Choosing between old and new ones would make XLA copy them.
+    value = jax.tree.map(lambda g: jnp.where(finite, g, 0), value)
+    keep_mu, keep_nu = jnp.where(finite, first, 1), jnp.where(finite, second, 1)
+    moments = optax.ScaleByAdamState(
+        count=jnp.where(finite, count, state.count),
+        mu=combine((keep_mu, state.mu), (1 - keep_mu, value)),
+        nu=combine((keep_nu, state.nu), (1 - keep_nu, _squares(value))),
+    )
     calls = count.astype(dtype)
 
     def ratio(mean: jax.Array, square: jax.Array) -> jax.Array:

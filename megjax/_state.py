@@ -27,7 +27,7 @@ class MegState(NamedTuple):
             already known: the momentum and the direct term.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]  # optax's name, though tuples have it too
     looking_ahead: jax.Array
     since_restart: jax.Array
     rejected: jax.Array

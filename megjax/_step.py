@@ -81,8 +81,9 @@ def _take_anchors(
         def take(anchor: Any, param: Any, chosen: jax.Array = chosen) -> Any:
             if is_absent(anchor):
                 return param
-            if jnp.shape(anchor) != jnp.shape(param):
-                raise ValueError(f"Shapes {jnp.shape(anchor)} and {jnp.shape(param)} differ.")
+            shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(param)]
+            if shapes != [jnp.shape(anchor)]:
+                raise ValueError(f"The state has shape {jnp.shape(anchor)} for shapes {shapes}.")
             # Under `vmap` the scalars have the batch's axes, which lead those of the params.
             trailing = tuple(range(jnp.ndim(chosen), jnp.ndim(anchor)))
             return jnp.where(jnp.expand_dims(chosen, trailing), anchor, param)
