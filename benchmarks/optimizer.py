@@ -1,0 +1,119 @@
+"""What the optimizer costs beside `optax.adam`, and how that grows with the number of params."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import megjax
+from benchmarks.harness import Config, Table, compare
+
+OPTIMIZERS = {
+    "optax.adam": optax.adam(1e-3),
+    "meg": megjax.meg(1e-3, 1e-3, 0.5),
+    "meg_adam": megjax.meg_adam(1e-3),
+}
+
+
+def _random_tree(size: int, leaves: int, dtype: str) -> list[jax.Array]:
+    rows = np.random.default_rng(0).standard_normal((leaves, max(1, size // leaves)), dtype)
+    return [jnp.array(row) for row in rows]
+
+
+def _bytes(tree: Any) -> int:
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
+
+
+def _repeated(function: Callable[[Any], Any], carry: Any, calls: int) -> Callable[[], None]:
+    """Returns a thunk that feeds `function` its own output, so that it may donate its input."""
+
+    def thunk() -> None:
+        nonlocal carry
+        for _ in range(calls):
+            carry = function(carry)
+        jax.block_until_ready(carry)
+
+    return thunk
+
+
+def _two_updates(
+    optimizer: optax.GradientTransformation, params: Any, gradients: Any, donate: bool
+) -> Callable[[], None]:
+    """Returns a thunk that makes two calls, so that both halves of a MEG step count."""
+    update = jax.jit(optimizer.update, donate_argnums=(1,) if donate else ())
+    start = None, optimizer.init(params)
+    return _repeated(lambda carry: update(gradients, carry[1], params), start, 2)
+
+
+def _update_table(config: Config, leaves: int) -> Table:
+    size = config.scaled(1e7, 1e3)
+    params, gradients = (_random_tree(size, leaves, config.dtype) for _ in range(2))
+    rows: dict[str, list[Any]] = {name: [name] for name in OPTIMIZERS}
+    for donate in (False, True):
+        thunks = {n: _two_updates(o, params, gradients, donate) for n, o in OPTIMIZERS.items()}
+        timings = compare(thunks, repeats=2 if config.quick else 21)
+        for name, timing in timings.items():
+            rows[name] += [500 * timing.seconds, timing.seconds / timings["optax.adam"].seconds]
+    for name, optimizer in OPTIMIZERS.items():
+        copies = _bytes(optimizer.init(params)) / _bytes(params)
+        rows[name] += [timings[name].compile_seconds, copies]
+    return Table(
+        "update",
+        f"One compiled `update` on {size} params in {leaves} leaves",
+        [
+            "optimizer",
+            "ms",
+            "× Adam",
+            "ms, state donated",
+            "× Adam",
+            "compile, s",
+            "state / params",
+        ],
+        list(rows.values()),
+        f"An update of meg takes {rows['meg'][2]:.2f}× the time of Adam's, and "
+        f"{rows['meg'][4]:.2f}× with the state donated. Two updates make one step. All are "
+        "bound by memory, and meg reads more than Adam: the params, and the gradient once more to "
+        "check that it is finite. Without donation the times vary widely from run to run.",
+    )
+
+
+def _step(optimizer: optax.GradientTransformation, carry: Any) -> Any:
+    return megjax.step(optimizer, lambda w: jax.tree.map(lambda x: x - 1, w), *carry)
+
+
+def _growth_table(config: Config, leaves: int) -> Table:
+    rows = []
+    for size in (config.scaled(1e6, 1e2), config.scaled(3e6, 3e2), config.scaled(1e7, 1e3)):
+        thunks, memory = {}, {}
+        for name in ("meg", "optax.adam"):
+            params = _random_tree(size, leaves, config.dtype)
+            carry = params, OPTIMIZERS[name].init(params)
+            step = jax.jit(functools.partial(_step, OPTIMIZERS[name]), donate_argnums=0)
+            compiled = step.lower(carry).compile()
+            used = compiled.memory_analysis()
+            held = used.argument_size_in_bytes + used.temp_size_in_bytes
+            memory[name] = held + used.output_size_in_bytes - used.alias_size_in_bytes
+            thunks[name] = _repeated(compiled, carry, 1)
+        timings = compare(thunks, repeats=2 if config.quick else 41)
+        costs = [(1e9 * timings[name].seconds / size, memory[name] / size) for name in thunks]
+        rows.append([size, *costs[0], *costs[1]])
+    growth = [last / first for first, last in zip(rows[0], rows[-1], strict=True)]
+    return Table(
+        "growth",
+        f"One compiled `step` on an elementwise field in {leaves} leaves, for each param",
+        ["params", "meg, ns", "meg, bytes", "Adam, ns", "Adam, bytes"],
+        rows,
+        f"With {growth[0]:.0f}× the params, meg's time for each changes by {growth[1]:.2f}× and "
+        f"its memory for each by {growth[2]:.2f}× (Adam: {growth[3]:.2f}× and {growth[4]:.2f}×). "
+        "A step of meg is two updates, and Adam's is one. Memory is the compiled program's: "
+        "params, state and temporaries.",
+    )
+
+
+def run(config: Config) -> list[Table]:
+    """Returns the cost of an update, and the growth of the cost of a step."""
+    return [_update_table(config, 2 if config.quick else 100), _growth_table(config, 2)]
