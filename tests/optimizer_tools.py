@@ -1,0 +1,61 @@
+"""A small non-affine game, MEG written out in NumPy, and loops for the optimizer's tests."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import megjax
+
+SETTINGS = (0.1, 0.2, 0.5, 0.03)
+START = np.array([1.0, -0.5, 0.3, 0.8])
+MATRIX = np.array([[1, 2, 0, -1], [-2, 1, 1, 0], [0, -1, 2, 1], [1, 0, -1, 1]]) / 2
+
+
+def field(w):
+    return MATRIX @ w + 0.1 * w**3 / (1 + w**2)
+
+
+def by_hand(count, h, gamma, m, alpha=0.0, period=0, *, start=START, v=field, project=lambda w: w):
+    """Returns the iterates after each of `count` steps."""
+    w, d, age, path = project(start), 0, 0, []
+    settings = h, gamma, m, alpha, period
+    for t in range(count):
+        h, gamma, m, alpha, period = (x(t) if callable(x) else x for x in settings)
+        age = 0 if 0 < int(period) <= age else age
+        y = project(w - gamma * v(w))
+        push = -h * v(y) - alpha * ((w - y) / gamma if gamma > 1e-3 else v(w))
+        following = project(w + (m * d + push if age else push / (1 + m)))
+        w, d, age = following, following - w, age + 1
+        path.append(w)
+    return np.array(path)
+
+
+def one_call(optimizer, params, state, gradient=None):
+    updates, state = optimizer.update(
+        field(params) if gradient is None else gradient, state, params
+    )
+    return optax.apply_updates(params, updates), state
+
+
+def _scan(advance, optimizer, start, count):
+    def body(carry, i):
+        return (advance(*carry, i),) * 2
+
+    run = lambda start: jax.lax.scan(body, (start, optimizer.init(start)), jnp.arange(count))[1]
+    return jax.jit(run)(start)
+
+
+def calls(optimizer, count, v=field, start=START, extra=lambda i: {}, spoil=lambda i, g: g):
+    """Returns the params and state after each of `count` calls of `update`."""
+
+    def advance(params, state, i):
+        updates, state = optimizer.update(spoil(i, v(params)), state, params, **extra(i))
+        return optax.apply_updates(params, updates), state
+
+    return _scan(advance, optimizer, start, count)
+
+
+def steps(optimizer, count, v=field, start=START):
+    """Returns the params and state after each of `count` calls of `step`."""
+    return _scan(lambda p, s, _: megjax.step(optimizer, v, p, s), optimizer, start, count)
