@@ -15,12 +15,45 @@ from megjax._rule import commit, is_restart, look_ahead
 from megjax._run import Limits, Run
 from megjax._staging import Staged, stage
 from megjax._step import find_state
-from megjax._tree import Tree, all_finite, reciprocal, scaled_norm
+from megjax._tree import Tree, all_finite, reciprocal, scaled_norm, total, widen
 
 # Steps between verdicts, which cost about as much as a step on a cheap field.
 _FEWEST_STEPS, _MOST_STEPS = 8, 64
 
 _Stepper = Callable[[Run], tuple[Tree, Any]]
+
+
+@jax.custom_batching.custom_vmap
+def _everyone(flag: jax.Array) -> jax.Array:
+    """The identity, but under `vmap` whether the flag holds for the whole batch."""
+    return flag
+
+
+@_everyone.def_vmap
+def _everyone_of_batch(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _everyone(jnp.all(flags)), False
+
+
+def _square(x: jax.Array) -> jax.Array:
+    """Returns `|x|²`, by a dot product, which is far quicker than a sum, unless `x` is sharded."""
+    mesh = jax.typeof(x).sharding.mesh
+    whole = mesh.manual_axes == mesh.axis_names
+    return jnp.vdot(x, x, precision="highest").real if whole else jnp.sum((x.conj() * x).real)
+
+
+def _norm_near(size: jax.Array) -> Callable[[Tree], jax.Array]:
+    """Returns a one-pass norm for trees whose norm is within a few powers of ten of `size`."""
+    scale = reciprocal(size)
+    edge = float(jnp.finfo(size.dtype).tiny) ** 0.25
+    moderate = _everyone((scale > edge) & (scale < 1 / edge))
+
+    def unscaled(tree: Tree) -> jax.Array:
+        squares = (_square(widen(leaf)).astype(size.dtype) for leaf in jax.tree.leaves(tree))
+        return jnp.sqrt(total(squares))
+
+    return lambda tree: jax.lax.cond(
+        moderate, unscaled, lambda tree: scaled_norm(tree, scale) / scale, tree
+    )
 
 
 def _take_steps(
@@ -31,15 +64,14 @@ def _take_steps(
         jnp.clip(run.num_steps, _FEWEST_STEPS, _MOST_STEPS), run.budget(limits) // cost
     )
     until = run.num_steps + jnp.where(enabled, count, 0)
-    # One pass gives the norm, since the residual stays within a few powers of ten of this scale.
-    scale = reciprocal(run.residual)
+    norm = _norm_near(run.residual)
     tolerance, ceiling = run.tolerance(limits), run.ceiling()
 
     def body(carry: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
         run, previous = carry
         params, state = stepper(run)
         value = problem.value(params)
-        residual = scaled_norm(problem.natural(params, value), scale) / scale
+        residual = norm(problem.natural(params, value))
         num_evals = run.num_evals + cost
         run = run._replace(
             params=params,
@@ -57,7 +89,13 @@ def _take_steps(
         in_range = (residual > tolerance) & (residual <= ceiling) & jnp.isfinite(residual)
         return (run.num_steps < until) & in_range
 
-    return jax.lax.while_loop(goes_on, body, (run, run.residual))[0]
+    def stretch(carry: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
+        idle = ~goes_on(carry)
+        return jax.lax.while_loop(lambda carry: _everyone(idle | goes_on(carry)), body, carry)
+
+    # Alone, a run takes one stretch. Under `vmap` a stretch ends when any member stops, and only
+    # then does the outer loop restore the idle ones: masking every step costs as much as the step.
+    return jax.lax.while_loop(goes_on, stretch, (run, run.residual))[0]
 
 
 def meg_step(
@@ -159,9 +197,7 @@ def _initialize(optimizer: tuple[Callable[..., Any], Callable[..., Any]], params
     return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), state, updated)
 
 
-def _update(
-    update: Callable[..., Any], value: Tree, state: Any, params: Tree
-) -> tuple[Tree, Any]:
+def _update(update: Callable[..., Any], value: Tree, state: Any, params: Tree) -> tuple[Tree, Any]:
     params, updated = _apply(update, value, state, params)
     return params, jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), updated, state)
 
