@@ -174,7 +174,7 @@ def _drain(plan: Plan, pools: list[Pool], live: int, report: Callable[[int], Any
     with ThreadPoolExecutor(plan.streams) as threads:
         each = threads.map if plan.streams > 1 else map
         while True:
-            counts = np.array([pool.count for pool in pools])
+            counts = np.array([pool.live for pool in pools])
             report(live - int(counts.sum()))
             live = int(counts.sum())
             if live == 0:
@@ -201,4 +201,4 @@ def run_grid(plan: Plan, report: Callable[[int], Any]) -> Solution:
             results = results or [np.empty((size, *x.shape[1:]), x.dtype) for x in leaves]
             for result, leaf in zip(results, leaves, strict=True):
                 result[hand[hand < size]] = np.asarray(leaf)[hand < size]
-    return structure.unflatten(x.reshape(shape + x.shape[1:]) for x in results)
+    return jax.tree.unflatten(structure, [x.reshape(shape + x.shape[1:]) for x in results])

@@ -46,15 +46,15 @@ class Lane(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """Stacked lanes. The `count` live ones are listed in the ring `queue`, from `head` on."""
+    """Stacked lanes. The `live` running ones are listed in the ring `queue`, from `head` on."""
 
     lanes: Lane
     queue: jax.Array
     head: jax.Array
-    count: jax.Array
+    live: jax.Array
 
 
-def new_lane(task: Task, point: dict[str, jax.Array], record: int) -> Lane:
+def new_lane(task: Task, point: dict[str, Any], record: int) -> Lane:
     """Starts the run of one grid point."""
     method = task.build(point, task.params)
     problem, run, _ = start(task.problem, method, task.params, task.limits, record)
@@ -70,7 +70,7 @@ def _unpack(task: Task, lane: Lane) -> tuple[Problem, Method]:
     """
     leaves, structure = jax.tree.flatten(task.build(lane.point, task.params))
     merged = [new if old is None else old for new, old in zip(leaves, lane.scalars, strict=True)]
-    return dataclasses.replace(task.problem, step=lane.step), structure.unflatten(merged)
+    return dataclasses.replace(task.problem, step=lane.step), jax.tree.unflatten(structure, merged)
 
 
 def _advance(task: Task, lane: Lane) -> Run:
@@ -105,26 +105,26 @@ def lane_solution(task: Task, lane: Lane, has_aux: bool) -> Solution:
     return dataclasses.replace(solution, aux=aux)
 
 
-def _enqueue(pool: Pool, indices: jax.Array, live: jax.Array) -> Pool:
+def _enqueue(pool: Pool, indices: jax.Array, chosen: jax.Array) -> Pool:
     size = pool.queue.size
-    ranks = jnp.cumsum(live, dtype=jnp.int32)
-    places = jnp.where(live, (pool.head + pool.count + ranks - 1) % size, size)
+    ranks = jnp.cumsum(chosen, dtype=jnp.int32)
+    places = jnp.where(chosen, (pool.head + pool.live + ranks - 1) % size, size)
     queue = pool.queue.at[places].set(indices, mode="drop")
-    return pool._replace(queue=queue, count=pool.count + ranks[-1])
+    return pool._replace(queue=queue, live=pool.live + ranks[-1])
 
 
 def _turn(task: Task, pool: Pool, width: int) -> Pool:
     size, slots = pool.queue.size, jnp.arange(width, dtype=jnp.int32)
     # Spare slots repeat the first run, so that they never prolong the turn.
-    used = slots < pool.count
+    used = slots < pool.live
     indices = pool.queue[(pool.head + jnp.where(used, slots, 0)) % size]
     batch = jax.tree.map(lambda x: x[indices], pool.lanes)
-    runs = _proceed(task, batch, pool.count[0], width)
+    runs = _proceed(task, batch, pool.live[0], width)
     targets = jnp.where(used, indices, size)
     stored = jax.tree.map(lambda x, new: x.at[targets].set(new, mode="drop"), pool.lanes.run, runs)
-    taken = jnp.minimum(pool.count, width)
+    taken = jnp.minimum(pool.live, width)
     lanes = pool.lanes._replace(run=stored)
-    rest = Pool(lanes, pool.queue, (pool.head + taken) % size, pool.count - taken)
+    rest = Pool(lanes, pool.queue, (pool.head + taken) % size, pool.live - taken)
     return _enqueue(rest, indices, used & runs.running)
 
 
@@ -157,7 +157,7 @@ def work(task: Task, pool: Pool, *, mesh: Mesh, width: int) -> Pool:
 
     def local(task: Task, pool: Pool) -> Pool:
         return jax.lax.while_loop(
-            lambda carry: (carry[0] < _TURNS) & (carry[1].count[0] > 0),
+            lambda carry: (carry[0] < _TURNS) & (carry[1].live[0] > 0),
             lambda carry: (carry[0] + 1, _turn(task, carry[1], width)),
             (0, pool),
         )[1]

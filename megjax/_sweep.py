@@ -77,7 +77,7 @@ def _explain(result: Sweep) -> str:
         Status.DIVERGED: "Extend the grid to smaller steps.",
         Status.NONFINITE: "Check that the hyperparameters are in range and the field is finite.",
         Status.STALLED: "Loosen `rtol` or `atol`, or use float64.",
-    }[Status(result.solutions.status[result.best_index])]
+    }[Status(int(result.solutions.status[result.best_index]))]
     return (
         f"No point of the sweep converged: {tally}. `best` is {result.best}, with the lowest "
         f"residual, {result.solutions.residual[result.best_index]:.3g}. {advice}"

@@ -117,6 +117,18 @@ def test_ended_runs_take_no_turns_and_a_straggler_runs_alone(monkeypatch):
     assert widths == [4, 4, 1]
 
 
+def test_the_batched_step_loop_takes_sharded_params_and_any_scale():
+    mesh = jax.make_mesh((2,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+    start = jax.device_put(np.ones(4), jax.NamedSharding(mesh, jax.P("rows")))
+
+    def evaluations(scale, contraction):
+        method = Hyperparams((1 - contraction) / scale, 0.0, 0.0)
+        return megjax.solve(lambda w: scale * w, start, method, rtol=1e-8).num_evals
+
+    found = jax.vmap(evaluations)(np.array([1.0, 1e-200, 1e200]), np.array([0.5, 0.25, 0.75]))
+    assert found.tolist() == [28, 15, 66]  # The start, and then log(1e-8) / log(contraction) steps.
+
+
 def test_warns_if_nothing_converges_and_compiles_once(caplog):
     grid = {"learning_rate": [0.01, 0.1], "extrapolation": [0.1], "momentum": [2.0, 0.0]}
     compiled = []
