@@ -87,7 +87,12 @@ def _explore(problem: Problem, params: Tree, owners: Tree, player: int, steps: i
         return jax.tree.map(lambda x, i: jnp.where(everyone | (i == player), x, 0), vector, owners)
 
     value, jacobian = problem.value(params), jacobian_product(problem.value, params)
-    step = reciprocal(jnp.fmax(norm(jacobian(random(0))), norm(value) / size))
+    # The secant bounds a slope that is steep only here, as that of `√w` near 0, and that would
+    # otherwise make any residual look small.
+    aside = problem.project(combine((1, params), (size / 100, random(0))))
+    secant = norm(_difference(problem.value(aside), value)) / norm(_difference(aside, params))
+    slope = jnp.nan_to_num(jnp.fmin(norm(jacobian(random(0))), secant), posinf=0)
+    step = reciprocal(jnp.maximum(slope, norm(value) / size))
     problem = dataclasses.replace(problem, step=step)
     natural = problem.natural(params, value)
     moved = combine((1, params), (-step, value))

@@ -19,7 +19,7 @@ _HEADLINES = {
     "certified": "Certified: a strict local Nash equilibrium. Distant deviations are not examined.",
     "refuted": "Refuted: not a Nash equilibrium.",
     "undecided": "Undecided: stationary, and no player is shown to gain by a small deviation. If "
-    "each loss is convex in its player's own params, that makes it a Nash equilibrium.",
+    "each loss is convex in its player's own params, it is a Nash equilibrium to tolerance.",
 }
 
 
@@ -67,7 +67,7 @@ def _top_level_players(params: Tree) -> Any:
         getattr(path[0], "key", getattr(path[0], "name", i)) if path else 0
         for i, (path, _) in enumerate(entries)
     )
-    return structure.unflatten(labels)
+    return jax.tree.unflatten(structure, labels)
 
 
 def _assign_owners(players: Any, params: Tree) -> tuple[list[Hashable], Tree]:
@@ -94,7 +94,7 @@ def _assign_owners(players: Any, params: Tree) -> tuple[list[Hashable], Tree]:
         for entry, part in zip(entries, parts, strict=True)
         for leaf in jax.tree.leaves(part)
     ]
-    return list(numbers), jax.tree.structure(params).unflatten(owners)
+    return list(numbers), jax.tree.unflatten(jax.tree.structure(params), owners)
 
 
 def _obstacle(face: Face) -> str | None:

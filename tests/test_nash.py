@@ -18,21 +18,17 @@ HALVES = np.repeat([0, 1], SIZE)
 UNIFORM = np.full(SIZE, 1 / SIZE)
 
 
-def field(w, matrix, center, offset, cubic):
-    return matrix @ (w - center) + offset + cubic * (w - center) ** 2
+def field(w, matrix, center, offset, weight, power):
+    return matrix @ (w - center) + offset + weight * (w - center) ** power
 
 
 def constrain(kind, w):
     """One compiled program serves all these sets."""
-
-    def each(first, second):
-        return lambda w: jnp.concatenate([first(w[:SIZE]), second(w[SIZE:])])
-
     sets = [
-        each(projections.projection_simplex, projections.projection_simplex),
-        each(projections.projection_l2_ball, lambda y: y),
+        lambda w: jax.vmap(projections.projection_simplex)(w.reshape(2, SIZE)).ravel(),
+        lambda w: jnp.append(projections.projection_l2_ball(w[:SIZE]), w[SIZE:]),
         projections.projection_non_negative,
-        projections.projection_simplex,
+        projections.projection_l2_ball,
     ]
     return jax.lax.switch(kind, sets, w)
 
@@ -40,8 +36,8 @@ def constrain(kind, w):
 SIMPLICES, BALL, ORTHANT, JOINT = (jax.tree_util.Partial(constrain, kind) for kind in range(4))
 
 
-def check(matrix, at=ZERO, offset=ZERO, cubic=0.0, center=None, players=HALVES, **options):
-    args = matrix, at if center is None else center, offset, cubic
+def check(matrix, at=ZERO, offset=ZERO, term=(0.0, 2.0), center=None, players=HALVES, **options):
+    args = matrix, at if center is None else center, offset, *term
     return megjax.check_nash(field, at, args=args, players=players, **options)
 
 
@@ -96,7 +92,7 @@ class TestFreePlayers:
 
     @pytest.mark.parametrize("side", [-1e-4, 1e-4])
     def test_the_curvature_beside_an_inflection_decides_nothing(self, side):
-        found = check(EYE - np.diag(EYE[0]), side * EYE[0], cubic=3.0, center=ZERO)
+        found = check(EYE - np.diag(EYE[0]), side * EYE[0], term=(3.0, 2.0), center=ZERO)
         assert found.stationary and found.curvature[0] == pytest.approx(6 * side)
         assert (found.verdict, found.stability) == ("undecided", "undecided")
 
@@ -171,7 +167,8 @@ class TestConstraints:
         assert "degenerate" in str(found)
 
     def test_a_shared_constraint_decides_nothing(self):
-        found = check(-EYE, ZERO + 1 / ZERO.size, projection=JOINT)
+        at = ZERO + ZERO.size**-0.5
+        found = check(-2 * EYE, at, -at, projection=JOINT)
         assert found.verdict == "undecided" and "shared" in str(found)
 
     def test_a_mixed_equilibrium_is_flat(self):
@@ -183,6 +180,13 @@ class TestConstraints:
         )
         assert found.verdict == "undecided" and found.stationary and "convex" in str(found)
         assert found.curvature == pytest.approx({0: 0, 1: 0}, abs=1e-12)
+
+    @pytest.mark.parametrize("edge", [0.0, 1e-30])
+    def test_an_infinite_slope_at_the_boundary_hides_no_residual(self, edge):
+        at, offset = np.where(HALVES, 1.0, edge), np.where(HALVES, -1.0, 1.0)
+        options = {"term": (1.0, 0.5), "center": ZERO, "projection": ORTHANT}
+        assert check(0 * EYE, at, offset, **options).verdict != "refuted"
+        assert not check(0 * EYE, 1.1 * at, offset, **options).stationary
 
     def test_an_infeasible_zero_of_the_field_is_refuted(self):
         assert check(EYE, ZERO - 1, projection=ORTHANT).verdict == "refuted"
