@@ -8,7 +8,6 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from megjax._advance import is_finite
 from megjax._checks import cast_like, check_real_scalar, is_traced
 from megjax._optimizer import (
     check_setting,
@@ -19,7 +18,7 @@ from megjax._optimizer import (
     update_dtype,
 )
 from megjax._state import MegState, zeros_sharded_like
-from megjax._tree import Tree, combine, scalar_dtype, widen
+from megjax._tree import Tree, all_finite, combine, scalar_dtype, widen
 
 _LOOK_AHEAD_PER_STEP = 0.3
 
@@ -47,7 +46,7 @@ def _scale(
     dtype = scalar_dtype(state.nu)
     first, second, eps = (jnp.asarray(x).astype(dtype) for x in (b1, b2, eps))
     count = optax.safe_increment(state.count)
-    finite = is_finite(_squares(value))
+    finite = all_finite(_squares(value))
     # Decays of 1 keep the moments. Choosing between old and new ones would make XLA copy them.
     value = jax.tree.map(lambda g: jnp.where(finite, g, 0), value)
     keep_mu, keep_nu = jnp.where(finite, first, 1), jnp.where(finite, second, 1)

@@ -11,19 +11,7 @@ from megjax import _rule
 from megjax._checks import is_traced
 from megjax._hyperparams import Hyperparams
 from megjax._state import MegState, begin_step, end_step, select
-from megjax._tree import Tree, combine, widen
-
-
-def is_finite(tree: Tree) -> jax.Array:
-    """Returns whether each leaf has a finite sum, which is quicker than testing each entry.
-
-    A NaN or an infinity always shows. So do entries that are about to overflow single precision.
-    """
-    flags = jnp.stack([jnp.isfinite(jnp.sum(widen(leaf))) for leaf in jax.tree.leaves(tree)])
-    # XLA would copy a chain of `&`, or an `all` that it rewrites to one, into the loop of each
-    # leaf, and take quadratic time to compile. It leaves a dot product alone.
-    faults = (~flags).astype(jnp.float32)
-    return jnp.dot(faults, faults, precision="highest") == 0
+from megjax._tree import Tree, all_finite, combine
 
 
 def _free_half(
@@ -92,7 +80,7 @@ def advance(
     `value` has the dtypes of the state, and the updates get those of `params`.
     """
     committing = state.looking_ahead
-    finite = is_finite(value)
+    finite = all_finite(value)
     good = finite & ~(committing & state.rejected)
     value = jax.tree.map(lambda leaf: jnp.where(good, leaf, 0), value)
 

@@ -1,4 +1,4 @@
-"""The Arnoldi process on pytrees, and what its small matrix says about the Jacobian."""
+"""The Arnoldi process on pytrees."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -33,7 +33,7 @@ class Krylov(NamedTuple):
 
 def _orthogonalize(rows: Tree, last: jax.Array, vector: Tree, passes: int) -> tuple[Tree, Any]:
     """Takes from `vector` its parts along the rows up to `last`, and returns their sizes too."""
-    active = jnp.arange(count_rows(rows)) <= last
+    active = jnp.arange(count_rows(rows), dtype=jnp.int32) <= last
 
     def once(_: Any, carry: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
         vector, sizes = carry
@@ -64,31 +64,29 @@ def arnoldi(
             Without it a breakdown ends the process.
     """
     size, dtype, eps = count_rows(rows), scalar_dtype(rows), epsilon(rows)
-    index = jnp.arange(size)
+    index = jnp.arange(size, dtype=jnp.int32)
 
-    def extend(krylov: Krylov) -> Krylov:
-        rows, hessenberg, left_null, step, _ = krylov
-        vector, column = _orthogonalize(rows, step, product(get_row(rows, step)), passes)
-        length = scaled_norm(vector)
+    def add_column(krylov: Krylov, column: jax.Array, length: jax.Array) -> tuple[Any, ...]:
+        step, is_next = krylov.steps, index == krylov.steps + 1
         # Also true of NaN, where the field has no derivative.
         broke = ~(length**2 > min(100 * eps, 0.01) ** 2 * jnp.sum(column**2))
-        below = jnp.where(broke, 0, length)
+        left_null = jnp.where(
+            is_next, -jnp.sum(krylov.left_null * column) / length, krylov.left_null
+        )
+        column = jnp.where(is_next, jnp.where(broke, 0, length), column)
+        hessenberg = jnp.where(index[None, :-1] == step, column[:, None], krylov.hessenberg)
+        exhausted = (broke | (target**2 * jnp.sum(left_null**2) > 1)) & (fresh is None)
+        return broke, reciprocal(length), hessenberg, left_null, step + 1, exhausted
+
+    def extend(krylov: Krylov) -> Krylov:
+        rows, step = krylov.rows, krylov.steps
+        vector, column = _orthogonalize(rows, step, product(get_row(rows, step)), passes)
+        broke, factor, *small = add_column(krylov, column, scaled_norm(vector))
         if fresh is not None:
             other, _ = _orthogonalize(rows, step, fresh(step), passes)
             vector = optax.tree.where(broke, other, vector)
-            length = scaled_norm(vector)
-        is_next = index == step + 1
-        left_null = jnp.where(is_next, -jnp.sum(left_null * column) / length, left_null)
-        exhausted = (broke | (target**2 * jnp.sum(left_null**2) > 1)) & (fresh is None)
-        return Krylov(
-            set_row(rows, step + 1, combine((reciprocal(length), vector))),
-            jnp.where(
-                index[None, :-1] == step, jnp.where(is_next, below, column)[:, None], hessenberg
-            ),
-            left_null,
-            step + 1,
-            exhausted,
-        )
+            factor = reciprocal(scaled_norm(vector))
+        return Krylov(set_row(rows, step + 1, combine((factor, vector))), *small)
 
     first = Krylov(
         rows,
@@ -98,14 +96,3 @@ def arnoldi(
         jnp.bool_(False),
     )
     return jax.lax.while_loop(lambda k: (k.steps < max_steps) & ~k.exhausted, extend, first)
-
-
-def ritz_values(hessenberg: jax.Array, steps: Any) -> tuple[jax.Array, jax.Array]:
-    """Returns the eigenvalues of a finite H with entries of at most 1, and which are genuine.
-
-    The unused part of the diagonal is set beyond the reach of any eigenvalue, to tell them apart.
-    """
-    size = hessenberg.shape[1]
-    unused = jnp.eye(size, dtype=bool) & (jnp.arange(size)[None] >= steps)
-    values = jnp.linalg.eigvals(jnp.where(unused, 4 * size, hessenberg[:-1]))
-    return values, values.real < 2 * size

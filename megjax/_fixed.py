@@ -15,10 +15,10 @@ from megjax._rule import commit, is_restart, look_ahead
 from megjax._run import Limits, Run
 from megjax._staging import Staged, stage
 from megjax._step import find_state
-from megjax._tree import Tree, all_finite, reciprocal, scaled_norm, total, widen
+from megjax._tree import Tree, all_finite, is_whole, reciprocal, scaled_norm, total, widen
 
 # Steps between verdicts, which cost about as much as a step on a cheap field.
-_FEWEST_STEPS, _MOST_STEPS = 8, 64
+_FEWEST_STEPS, _MOST_STEPS = 16, 64
 
 _Stepper = Callable[[Run], tuple[Tree, Any]]
 
@@ -36,9 +36,7 @@ def _everyone_of_batch(size: int, batched: list[bool], flags: jax.Array) -> tupl
 
 def _square(x: jax.Array) -> jax.Array:
     """Returns `|x|²`, by a dot product, which is far quicker than a sum, unless `x` is sharded."""
-    mesh = jax.typeof(x).sharding.mesh
-    whole = mesh.manual_axes == mesh.axis_names
-    return jnp.vdot(x, x, precision="highest").real if whole else jnp.sum((x.conj() * x).real)
+    return jnp.vdot(x, x, precision="highest").real if is_whole(x) else jnp.sum((x.conj() * x).real)
 
 
 def _norm_near(size: jax.Array) -> Callable[[Tree], jax.Array]:
@@ -61,7 +59,7 @@ def _take_steps(
 ) -> Run:
     """Repeats `stepper`, with its `cost` in evaluations, until the next verdict is due."""
     count = jnp.minimum(
-        jnp.clip(run.num_steps, _FEWEST_STEPS, _MOST_STEPS), run.budget(limits) // cost
+        jnp.clip(3 * run.num_steps, _FEWEST_STEPS, _MOST_STEPS), run.budget(limits) // cost
     )
     until = run.num_steps + jnp.where(enabled, count, 0)
     norm = _norm_near(run.residual)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from megjax._checks import check_callable, split_field_output
 from megjax._fields import Field
-from megjax._projection import apply_projection, as_project
+from megjax._projection import apply_projection, as_project, constrains
 from megjax._staging import Staged, stage
 from megjax._tree import Tree, combine, epsilon, norm, reciprocal
 
@@ -97,4 +97,6 @@ def make_problem(
     staged = stage(_call_field, (field, tuple(args), bool(has_aux)), params)
     if as_project(projection) is None:
         return Problem(staged)
-    return Problem(staged, stage(apply_projection, projection, params))
+    # Staging also checks a prefix that leaves every player free.
+    projecting = stage(apply_projection, projection, params)
+    return Problem(staged, projecting if constrains(projection) else None)

@@ -26,8 +26,13 @@ def apply_projection(projection: Any, params: Tree) -> Tree:
     return cast_like(what, projected, params)
 
 
+def constrains(projection: Any) -> bool:
+    """Returns whether any player has a projection."""
+    return any(entry is not None for entry in jax.tree.leaves(projection, is_leaf=_is_entry))
+
+
 def as_project(projection: Any) -> Project:
-    """Returns `projection` as one function on the whole params, or None if all players are free."""
+    """Returns `projection` as one function on the whole params, or None for None."""
     entries = jax.tree.leaves(projection, is_leaf=_is_entry)
     for entry in entries:
         if entry is not None and not callable(entry):

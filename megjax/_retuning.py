@@ -1,17 +1,15 @@
 """From Arnoldi's small matrix to a spectrum estimate, hyperparameters and a Newton correction."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._arnoldi import ritz_values
+from megjax._arnoldi import Krylov
 from megjax._ellipse import fit
 from megjax._hyperparams import Hyperparams
 
-# An outer bound that is 1% short diverges, and one that is a little long costs little.
-MARGIN = 0.03
 # Estimates kept while the field looks affine: the first, and the latest two.
 _BLOCKS = 3
 
@@ -40,12 +38,21 @@ def no_tuning(steps: int, dtype: np.dtype) -> Tuning:
     return jax.tree.map(jnp.asarray, Tuning(spectrum, hyperparams, np.False_, np.int32(0)))
 
 
-def safe_cover(spectrum: jax.Array, margin: Any, slowest: float) -> tuple[jax.Array, jax.Array]:
+def margin(steps: int) -> float:
+    """Returns the share by which to widen an estimate made with so many Arnoldi steps.
+
+    Ritz values near the ends of a dense spectrum fall short by about `2 / steps²`. An outer bound
+    that is 1% short diverges, while one that is a little long costs little.
+    """
+    return min(0.01 + 5 / steps**2, 0.25)
+
+
+def safe_cover(spectrum: jax.Array, widening: float, slowest: float) -> tuple[jax.Array, jax.Array]:
     """Returns the real and imaginary parts of the points to tune for, given estimates.
 
     Real parts are clipped at 0. A value whose real part is below the share `slowest` of the largest
     modulus, and whose imaginary part is below its square root, is moved out along its ray. The
-    margin stretches the set away from its left edge, which keeps a vertical segment in place.
+    widening stretches the set away from its left edge, which keeps a vertical segment in place.
     """
     radius = jnp.max(jnp.abs(spectrum))
     radius = jnp.where(radius > 0, radius, 1)
@@ -53,13 +60,25 @@ def safe_cover(spectrum: jax.Array, margin: Any, slowest: float) -> tuple[jax.Ar
     pace = jnp.maximum(real / slowest, imag / slowest**0.5)
     lift = 1 / jnp.clip(pace, jnp.finfo(pace.dtype).eps, 1)
     real, imag = jnp.where(pace * lift < 0.5, 1, real * lift), imag * lift
-    return (real + margin * (real - jnp.min(real))) * radius, (1 + margin) * imag * radius
+    return (real + widening * (real - jnp.min(real))) * radius, (1 + widening) * imag * radius
+
+
+def _normalize(hessenberg: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Returns H made finite with entries of at most 1, its square part, and the factor taken out.
+
+    The unused part of the square's diagonal is set beyond the reach of any Ritz value.
+    """
+    hessenberg = jnp.where(jnp.isfinite(hessenberg), hessenberg, 0)
+    peak = jnp.max(jnp.abs(hessenberg))
+    peak = jnp.where(peak > 0, peak, 1)
+    size = hessenberg.shape[1]
+    unused = jnp.eye(size, dtype=bool) & (jnp.arange(size, dtype=jnp.int32)[None] >= steps)
+    return hessenberg / peak, jnp.where(unused, 4 * size, hessenberg[:-1] / peak), peak
 
 
 def retune(
     tuning: Tuning,
-    hessenberg: jax.Array,
-    steps: jax.Array,
+    krylov: Krylov,
     residual: jax.Array,
     *,
     unit: jax.Array,
@@ -67,14 +86,13 @@ def retune(
     slowest: float | None,
     residual_step: jax.Array | None,
 ) -> tuple[Tuning, jax.Array]:
-    """Takes in a new Arnoldi matrix.
+    """Takes in a new Arnoldi run.
 
     Args:
         tuning: the belief so far.
-        hessenberg: the matrix, for the Jacobian times `unit`.
-        steps: the number of its columns in use.
-        residual: the residual vector's coordinates in the basis.
-        unit: see `hessenberg`.
+        krylov: the run, on the Jacobian times `unit`.
+        residual: the residual vector's coordinates in its basis.
+        unit: see `krylov`.
         forget: whether earlier estimates are out of date.
         slowest: see `safe_cover`. Extrapolation between bursts deals with slower modes better
             than MEG would. None if the basis can span the whole space, and the values are exact.
@@ -84,36 +102,37 @@ def retune(
         The new belief, and two rows of coordinates: those of the least-squares Newton step, and
         those of the change in the residual that it predicts.
     """
-    eps = float(jnp.finfo(hessenberg.dtype).eps)
-    hessenberg = jnp.where(jnp.isfinite(hessenberg), hessenberg, 0)
-    peak = jnp.max(jnp.abs(hessenberg))
-    peak = jnp.where(peak > 0, peak, 1)
-    hessenberg, size = hessenberg / peak, peak / unit
+    hessenberg, square, peak = _normalize(krylov.hessenberg, krylov.steps)
+    left, singular, right = jax.lax.linalg.svd(hessenberg, full_matrices=False)
+    ritz = jnp.linalg.eigvals(square)
+    steps, basis, eps = krylov.steps, ritz.size, float(jnp.finfo(peak.dtype).eps)
 
-    left, singular, right = jnp.linalg.svd(hessenberg, full_matrices=False)
-    # The ridge keeps the step finite where the Jacobian is singular.
-    weights = -jnp.dot(residual, left, precision="highest") * singular / (singular**2 + eps / 100)
-    correction = jnp.dot(weights, right, precision="highest") / size
-    change = jnp.dot(left, weights * singular, precision="highest")
+    def newton() -> jax.Array:
+        # The ridge keeps the step finite where the Jacobian is singular.
+        weights = -(residual[:, None] * left).sum(0) * singular / (singular**2 + eps / 100)
+        correction = (weights[:, None] * right).sum(0) * (unit / peak)
+        return jnp.stack([jnp.pad(correction, (0, 1)), (left * (weights * singular)[None]).sum(1)])
 
-    values, genuine = ritz_values(hessenberg, steps)
-    modulus = jnp.abs(values)
-    unstable = jnp.any(genuine & (values.real < -jnp.maximum(modulus / 2, eps**0.5)))
-    if slowest is not None:
-        # On rotations Arnoldi makes values near 0 that J does not have. H's singular values do not.
-        genuine &= modulus >= singular[steps - 1] / 4
-    values *= size
-    if residual_step is not None:
-        # 1/η belongs to directions off the active face, which the projection deals with.
-        genuine &= jnp.abs(1 - residual_step * values) > 0.02
-    values = jnp.where(
-        genuine, values, values[jnp.argmax(jnp.where(genuine, modulus, -modulus - 1))]
-    )
+    def believe() -> Tuning:
+        genuine, modulus = ritz.real < 2 * basis, jnp.abs(ritz)
+        unstable = jnp.any(genuine & (ritz.real < -jnp.maximum(modulus / 2, eps**0.5)))
+        if slowest is not None:
+            # On rotations Arnoldi makes values near 0 that J does not have, below all of H's
+            # singular values.
+            genuine &= modulus >= singular[steps - 1] / 4
+        values = ritz * (peak / unit).astype(ritz.dtype)
+        if residual_step is not None:
+            # 1/η belongs to directions off the active face, which the projection deals with.
+            genuine &= jnp.abs(1 - residual_step.astype(ritz.dtype) * values) > 0.02
+        outermost = values[jnp.argmax(jnp.where(genuine, modulus, -modulus - 1))]
+        replaced = forget | (
+            jnp.arange(_BLOCKS, dtype=jnp.int32) == 1 + tuning.count % (_BLOCKS - 1)
+        )
+        latest = jnp.where(genuine, values, outermost)
+        spectrum = jnp.where(replaced[:, None], latest[None], tuning.spectrum)
+        cover = safe_cover(spectrum.ravel(), margin(basis if slowest else 16), slowest or 100 * eps)
+        hyperparams, _ = fit(*cover, aspects=8, iterations=48, zooms=2)
+        hyperparams = hyperparams._replace(restart_every=jnp.int32(0))
+        return Tuning(spectrum, hyperparams, unstable, tuning.count + 1)
 
-    replaced = forget | (jnp.arange(_BLOCKS) == 1 + tuning.count % (_BLOCKS - 1))
-    spectrum = jnp.where(replaced[:, None], values[None], tuning.spectrum)
-    cover = safe_cover(spectrum.ravel(), MARGIN, slowest or 100 * eps)
-    hyperparams, _ = fit(*cover, aspects=8, iterations=48, zooms=2)
-    hyperparams = hyperparams._replace(restart_every=tuning.hyperparams.restart_every)
-    tuning = Tuning(spectrum, hyperparams, unstable, tuning.count + 1)
-    return tuning, jnp.stack([jnp.pad(correction, (0, 1)), change])
+    return believe(), newton()

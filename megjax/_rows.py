@@ -7,7 +7,7 @@ products cross devices.
 import jax
 import jax.numpy as jnp
 
-from megjax._tree import Tree, scalar_dtype, total, widen
+from megjax._tree import Tree, combine, is_small, reduce_together, scalar_dtype, total, widen
 
 
 def _contract(a: jax.Array, b: jax.Array, axes: tuple[object, object], spec: tuple) -> jax.Array:
@@ -57,12 +57,35 @@ def row_dots(rows: Tree, vector: Tree) -> jax.Array:
 
 
 def mix_rows(weights: jax.Array, rows: Tree) -> Tree:
-    """Returns the weighted sum of the rows, or a stack of sums for a matrix of weights."""
+    """Returns the weighted sum of the rows."""
 
     def leaf(x: jax.Array) -> jax.Array:
         wide = widen(x)
-        spec = (*[None] * (weights.ndim - 1), *jax.typeof(x).sharding.spec[1:])
-        axes = (weights.ndim - 1,), (0,)
-        return _contract(weights.astype(wide.dtype), wide, axes, spec).astype(x.dtype)
+        spec = tuple(jax.typeof(x).sharding.spec)[1:]
+        return _contract(weights.astype(wide.dtype), wide, ((0,), (0,)), spec).astype(x.dtype)
+
+    return jax.tree.map(leaf, rows)
+
+
+def part_dots(rows: Tree, part: range, vector: Tree) -> jax.Array:
+    """Returns `row_dots` for the rows in `part`, reading only those of a large stack."""
+    dtype = scalar_dtype(vector)
+
+    def leaf(x: jax.Array, v: jax.Array) -> jax.Array:
+        if is_small(v):
+            return row_dots(x, v)[part.start : part.stop].astype(dtype)
+        terms = ((widen(x[j]) * widen(v).conj()).real for j in part)
+        return jnp.stack(reduce_together(jax.lax.add, *terms)).astype(dtype)
+
+    return total(jax.tree.leaves(jax.tree.map(leaf, rows, vector)))
+
+
+def mix_part(weights: jax.Array, rows: Tree, part: range) -> Tree:
+    """Returns `mix_rows` for the rows in `part`, reading only those of a large stack."""
+
+    def leaf(x: jax.Array) -> jax.Array:
+        if is_small(jax.ShapeDtypeStruct(x.shape[1:], x.dtype)):
+            return mix_rows(jnp.pad(weights, (part.start, x.shape[0] - part.stop)), x)
+        return combine(*((weights[i], x[j]) for i, j in enumerate(part)))
 
     return jax.tree.map(leaf, rows)

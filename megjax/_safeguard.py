@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from megjax._problem import Problem
-from megjax._tree import Tree, combine, scaled_norm
+from megjax._tree import Tree, combine, scaled_norms, subtract
 
 
 class Guarded(NamedTuple):
@@ -48,34 +48,33 @@ def extragradient(
     nearer to every solution. NaN fails the test, so the step shrinks until it is in the domain.
     """
 
+    def review(state: Guarded, stride: jax.Array, bend: jax.Array, landed: jax.Array) -> tuple:
+        finite = jnp.isfinite(bend) & jnp.isfinite(landed)
+        taken = finite & (bend <= 0.9 * stride)
+        weight = state.weight + jnp.where(taken, state.step, 0)
+        growth = jnp.where(bend > 0, jnp.clip(0.7 * stride / bend, 0.1, 2), 2)
+        step = jnp.minimum(
+            state.step * jnp.where(finite, growth, 0.25), jnp.finfo(bend.dtype).max / 8
+        )
+        # Under a projection this is never below the natural residual, and spares computing it.
+        residual = (
+            landed if problem.step is None else stride * jnp.maximum(state.step / problem.step, 1)
+        )
+        arrived = taken & (residual <= tolerance)
+        return taken, state.step / weight, weight, step, state.count + 1, arrived
+
     def attempt(state: Guarded) -> Guarded:
-        params, value, average, weight, step, count, _ = state
+        params, value, average, _, step, *_ = state
         ahead = problem.project(combine((1, params), (-step, value)))
         value_ahead = problem.value(ahead)
         moved = problem.project(combine((1, params), (-step, value_ahead)))
         value_moved = problem.value(moved)
-        if problem.step is None:
-            stride, residual = scaled_norm(value, scale), scaled_norm(value_moved, scale)
-        else:
-            stride = scaled_norm(combine((1, ahead), (-1, params)), scale / step)
-            # Never below the natural residual, and it spares a projection. The last term is NaN
-            # if the field is.
-            residual = stride * jnp.maximum(step / problem.step, 1) + 0 * scaled_norm(
-                value_moved, scale
-            )
-        bend = scaled_norm(combine((1, value_ahead), (-1, value)), scale)
-        finite = jnp.isfinite(bend) & jnp.isfinite(residual)
-        taken = finite & (bend <= 0.9 * stride)
-        weight += jnp.where(taken, step, 0)
-        closer = combine((1, average), (step / weight, combine((1, ahead), (-1, average))))
-        growth = jnp.where(bend > 0, jnp.clip(0.7 * stride / bend, 0.1, 2), 2)
-        return Guarded(
-            *optax.tree.where(taken, (moved, value_moved, closer), (params, value, average)),
-            weight,
-            jnp.minimum(step * jnp.where(finite, growth, 0.25), jnp.finfo(step.dtype).max / 8),
-            count + 1,
-            taken & (residual <= tolerance),
-        )
+        pace = value if problem.step is None else combine((1 / step, subtract(params, ahead)))
+        sizes = scaled_norms(scale, pace, subtract(value_ahead, value), value_moved)
+        taken, share, *scalars = review(state, *sizes)
+        closer = combine((1, average), (share, subtract(ahead, average)))
+        vectors = optax.tree.where(taken, (moved, value_moved, closer), (params, value, average))
+        return Guarded(*vectors, *scalars)
 
     first = Guarded(
         params, value, params, jnp.zeros_like(step), step, jnp.int32(0), jnp.bool_(False)

@@ -1,11 +1,12 @@
-"""MEG that tunes itself. Each round is in one of three phases, and ends with a line search.
+"""MEG that tunes itself. Each round is in one of four phases, and ends with a line search.
 
 - Estimate: Arnoldi on the Jacobian gives Ritz values to tune for, and a Newton correction.
 - Accelerate: a burst of MEG, then an extrapolation from the recent bursts.
-- Guard: backtracking extragradient, for as long as the other two are not paying.
+- Coast: when those stop paying, follow the residual for as far as it stays the same.
+- Guard: backtracking extragradient, then a move to the mean of its steps.
 
-The first two never raise the residual, and the third runs twice as long each time that all three
-fail to halve it. So a monotone game converges whatever the estimates are worth.
+The first two never raise the residual, and the guard runs twice as long each time that all four
+fail to halve it. So extragradient takes over a monotone game if the estimates are worth nothing.
 
 A phase that is not wanted is a loop of no steps. That keeps the program small, updates the stack
 of vectors in place, and lets the members of a `vmap` batch be in different phases.
@@ -25,7 +26,7 @@ from megjax._fixed import meg_step
 from megjax._hyperparams import Hyperparams
 from megjax._jacobian import jacobian_product
 from megjax._line_search import Line, Point, line_search
-from megjax._plan import Outcome, Plan, revise
+from megjax._plan import COAST, Outcome, Plan, Round, first_plan, next_round, revise, search_terms
 from megjax._problem import Problem
 from megjax._rate import step_rates
 from megjax._retuning import Tuning, no_tuning, retune
@@ -33,21 +34,44 @@ from megjax._rows import get_row, mix_rows, row_dots, zero_rows
 from megjax._run import Limits, Run
 from megjax._safeguard import extragradient
 from megjax._solution import Status
-from megjax._tree import Tree, combine, dimension, epsilon, reciprocal, scalar_dtype, scaled_norm
-from megjax._window import Window, new_window, pair_weights, remember
+from megjax._tree import (
+    Tree,
+    combine,
+    dimension,
+    epsilon,
+    reciprocal,
+    scalar_dtype,
+    scaled_norm,
+    subtract,
+)
+from megjax._window import Window, explain, new_window, remember
 
 MOST_COPIES = 32
-# Copies of the params besides the stack: the points, their fields, and the compiler's temporaries.
-_WORKING_COPIES = 15
-# Past this many unknowns the stack leaves the cache, and a pass over it costs several evaluations
-# of a cheap field. A shorter stack and longer bursts then save more time than their evaluations cost.
-_LARGE = 2**15
+_FEWEST_COPIES = 20
+
+
+class _Tier(NamedTuple):
+    """The settings for problems of up to `size` unknowns.
+
+    Short bursts and a long stack take the fewest evaluations. But once the stack leaves the cache,
+    a pass over it costs several evaluations of a cheap field, and the opposite takes less time.
+    `working` counts the copies of the params besides the stack, the compiler's included.
+    """
+
+    size: float
+    basis: int
+    burst: int
+    passes: int
+    working: int
+
+
+_TIERS = (_Tier(2**12, 16, 3, 2, 15), _Tier(2**15, 12, 6, 2, 17), _Tier(math.inf, 10, 12, 1, 17))
 
 
 class _State(NamedTuple):
     window: Window
     tuning: Tuning
-    plan: jax.Array  # One vector, which compiles to one kernel.
+    plan: Plan
 
 
 def _burst(
@@ -91,110 +115,104 @@ class SelfTuning:
     def init(self, params: Tree) -> _State:
         dtype = scalar_dtype(params)
         window = new_window(zero_rows(params, self.basis + 1))
-        return _State(window, no_tuning(self.basis, dtype), jnp.array(Plan(), dtype))
-
-    def _estimate(
-        self, problem: Problem, run: Run, natural: Tree, rows: Tree, steps: Any, target: Any
-    ) -> Krylov:
-        product, unit = jacobian_product(problem.natural_at, run.params, natural), _unit(run)
-        return arnoldi(
-            lambda u: combine((unit, product(u))), rows, steps, target=target, passes=self.passes
-        )
+        return _State(window, no_tuning(self.basis, dtype), first_plan(dtype))
 
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
-        window, tuning, packed = run.state
-        plan, eps = Plan(*packed), epsilon(run.params)
-        estimating, accelerating, guarding = ((plan.phase == i) & run.running for i in range(3))
+        window, tuning, plan = run.state
+        # Sizes are shares of the residual at the start of the round.
         budget, scale = run.budget(limits), reciprocal(run.residual)
         tolerance = run.tolerance(limits) * scale
+        work = next_round(plan, budget, tolerance, self.basis, self.burst, epsilon(run.params))
 
-        # The steps of MEG or of extragradient. Bursts lengthen too when nothing seems to pay.
-        guard_steps = plan.guard_steps.astype(jnp.int32)
-        steps = jnp.where(guarding, guard_steps, jnp.maximum(self.burst, guard_steps // 8))
-        steps = jnp.minimum(steps, budget // 2)
-        burst_steps = jnp.where(accelerating, steps, 0)
-        point = _burst(problem, run, tuning.hyperparams, burst_steps)
-        first_step = jnp.minimum(tuning.hyperparams.extrapolation, 1e3 * scale)
-        step = jnp.where(plan.guard_step > 0, plan.guard_step, first_step)
-        guard = extragradient(
-            problem, *point, step, jnp.where(guarding, steps, 0), tolerance, scale
-        )
-        steps = burst_steps + guard.count
-        budget -= 2 * steps
+        point = _burst(problem, run, tuning.hyperparams, work.burst_steps)
+        safe_step = jnp.minimum(tuning.hyperparams.extrapolation, 1e3 * scale)
+        step = jnp.where(plan.guard_step > 0, plan.guard_step, safe_step)
+        guard = extragradient(problem, *point, step, work.guard_steps, tolerance, scale)
+        steps = work.burst_steps + guard.count
         before = problem.natural(run.params, run.value)
         after = problem.natural(guard.params, guard.value)
-        stepped = Point(guard.params, guard.value, scaled_norm(after, scale))
-        stayed = Point(run.params, run.value, jnp.ones_like(scale))
-        fallback = optax.tree.where(guarding | (stepped.residual < 1), stepped, stayed)
+        stepped = scaled_norm(after, scale)
 
         # The stack gains the burst, or else Arnoldi's first vector. After a blow-up that vector
         # takes in the burst's change, which is rich in the eigenvalues that were missed.
         missed = get_row(window.rows, window.latest)
-        seed = combine((1, before), (plan.blew_up * run.residual, missed))
-        change = optax.tree.where(estimating, seed, combine((1, after), (-1, before)))
-        window = window._replace(filled=window.filled & (plan.window_holds > 0))
-        window = remember(window, combine((1, guard.params), (-1, run.params)), change, scale)
-        # Solving the linear problem beyond the accuracy of the linear model would be waste.
-        target = jnp.maximum(tolerance / 2, jnp.clip(plan.mismatch / 10, min(10 * eps, 0.03), 0.03))
-        products = jnp.where(estimating, jnp.minimum(self.basis, budget - 1), 0)
-        krylov = self._estimate(problem, run, before, window.rows, products, target)
-        window = window._replace(rows=krylov.rows)
-        budget -= krylov.steps
+        seed = combine((1, before), (jnp.where(plan.blew_up, run.residual, 0), missed))
+        change = optax.tree.where(work.estimating, seed, subtract(after, before))
+        window = window._replace(filled=window.filled & plan.window_holds)
+        window = remember(window, subtract(guard.params, run.params), change, scale)
 
-        # The move to try: Newton's, the window's, or towards the mean of the guard's steps.
-        dots = row_dots(window.rows, before)
-        tuning, weights = jax.lax.cond(
-            estimating,
-            lambda: retune(
-                tuning,
-                krylov.hessenberg,
-                krylov.steps,
-                dots,
-                unit=_unit(run),
-                forget=plan.stale > 0,
-                slowest=None if self.complete else 1 / (35 * self.burst),
-                residual_step=problem.step,
-            ),
-            lambda: (tuning, pair_weights(window, jnp.where(guarding, 0, -dots))),
+        # The move to try: the window's, along the residual, to the guard's mean, or Newton's.
+        downstream = combine((-safe_step, before))
+        drift = optax.tree.where(work.guarding, subtract(guard.average, run.params), downstream)
+        proposal = optax.tree.where(
+            plan.phase >= COAST,
+            (drift, optax.tree.zeros_like(before)),
+            explain(window, combine((-1, before)))[:2],
         )
-        proposed = mix_rows(weights, window.rows)
-        to_mean = combine((1, guard.average), (-1, run.params))
-        farthest = 2.0 ** round(-0.6 * math.log2(eps))
-        line = Line(
-            run.params,
-            before,
-            move=optax.tree.where(guarding, to_mean, get_row(proposed, 0)),
-            change=get_row(proposed, 1),
-            # A field that fades can mimic the prediction at the full step, but not at half of it.
-            first=jnp.where(estimating & (abs(plan.mismatch) > 0.01) & (budget > 1), 0.5, 1),
-            shortest=jnp.where(estimating, 0.02, jnp.where(guarding, 1, 0.25)),
-            longest=jnp.where(guarding, farthest, 1),
-            relative=jnp.where(tuning.unstable, 0.1, 0.5),
-            coasting=guarding,
+        krylov, tuning, proposal = self._estimate(problem, run, work, window.rows, before, proposal)
+
+        moves = work.guarding | (stepped < 1)
+        stayed = Point(run.params, run.value, jnp.ones_like(stepped))
+        fallback = optax.tree.where(moves, Point(guard.params, guard.value, stepped), stayed)
+        budget = jnp.where(fallback.residual <= tolerance, 0, budget - 2 * steps - krylov.steps)
+        line, terms = (
+            Line(run.params, before, *proposal),
+            search_terms(plan, budget, tuning.unstable),
         )
-        budget = jnp.where(fallback.residual <= tolerance, 0, budget)
-        search = line_search(problem, line, fallback, budget, scale)
+        search = line_search(problem, line, terms, fallback, budget, scale)
 
         outcome = Outcome(
             residual=run.residual,
-            stepped=stepped.residual,
+            steps=steps,
+            stepped=stepped,
             ratio=search.best.residual,
             trusted=search.good,
             mismatch=search.mismatch,
             exhausted=krylov.exhausted | self.complete,
-            escaped=search.good >= farthest,
             guard_step=guard.step,
         )
         plan = revise(plan, outcome, constrained=problem.step is not None)
-        packed = jnp.stack([entry.astype(packed.dtype) for entry in plan])
         return run._replace(
             params=search.best.params,
             value=search.best.value,
-            status=jnp.where(run.running & (plan.escapes >= 3), int(Status.DIVERGED), run.status),
-            num_steps=run.num_steps + steps + estimating.astype(jnp.int32),
+            status=jnp.where(run.running & plan.runs_off, int(Status.DIVERGED), run.status),
+            num_steps=run.num_steps + steps + work.estimating.astype(jnp.int32),
             num_evals=run.num_evals + 2 * steps + krylov.steps + search.count,
-            state=_State(window, tuning, packed),
+            state=_State(window._replace(rows=krylov.rows), tuning, plan),
         )
+
+    def _estimate(
+        self, problem: Problem, run: Run, work: Round, rows: Tree, natural: Tree, proposal: Tree
+    ) -> tuple[Krylov, Tuning, Tree]:
+        """If the round calls for it, runs Arnoldi, retunes, and proposes Newton's move instead."""
+        # The first residual takes the field's units out of the Jacobian.
+        unit = reciprocal(run.initial)
+        product = jacobian_product(problem.natural_at, run.params, natural)
+        krylov = arnoldi(
+            lambda u: combine((unit, product(u))),
+            rows,
+            work.products,
+            target=work.target,
+            passes=self.passes,
+        )
+
+        def newton(carry: tuple[jax.Array, Tuning, Tree]) -> tuple[jax.Array, Tuning, Tree]:
+            wanted, tuning, _ = carry
+            # Inputs that depend on the carry keep XLA from lifting the work out of the loop.
+            tuning, weights = retune(
+                tuning,
+                krylov._replace(hessenberg=jnp.where(wanted, krylov.hessenberg, 0)),
+                row_dots(krylov.rows, combine((wanted, natural))),
+                unit=unit,
+                forget=run.state.plan.stale,
+                slowest=None if self.complete else 1 / (35 * self.burst),
+                residual_step=problem.step,
+            )
+            return ~wanted, tuning, tuple(mix_rows(row, krylov.rows) for row in weights)
+
+        carry = work.estimating, run.state.tuning, proposal
+        _, tuning, proposal = jax.lax.while_loop(lambda carry: carry[0], newton, carry)
+        return krylov, tuning, proposal
 
     def report(self, run: Run) -> dict[str, Any]:
         tuning = run.state.tuning
@@ -207,16 +225,11 @@ class SelfTuning:
         }
 
 
-def _unit(run: Run) -> jax.Array:
-    """Returns a factor that takes the field's units out of the Jacobian."""
-    return reciprocal(run.initial)
-
-
 def self_tuning(params: Tree, memory: int) -> SelfTuning:
     """Returns the method for params of this size, within `memory` copies of them."""
-    check_count("memory", memory, _WORKING_COPIES + 3)
+    check_count("memory", memory, _FEWEST_COPIES)
     size = dimension(params)
-    basis, burst, passes = (10, 8, 1) if size > _LARGE else (16, 3, 2)
+    tier = next(tier for tier in _TIERS if size <= tier.size)
     # An odd number of steps on a pure rotation gives a spurious eigenvalue at 0.
-    basis = min(basis, (memory - _WORKING_COPIES - 1) // 2 * 2, size)
-    return SelfTuning(basis, basis == size, burst, passes)
+    basis = min(tier.basis, int(memory - tier.working - 1) // 2 * 2, size)
+    return SelfTuning(basis, basis == size, tier.burst, tier.passes)

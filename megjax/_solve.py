@@ -90,8 +90,8 @@ def solve(
         has_aux: whether `field` returns `(value, aux)`. The aux at the result costs an evaluation.
         record: how many points of (evaluations, residual) to keep in `Solution.history`.
         progress: whether to show a progress bar.
-        memory: the most copies of the params that self-tuning and derivatives may hold. Less
-            memory takes more evaluations.
+        memory: the most copies of the params that self-tuning and derivatives may hold, from 20.
+            Less memory takes more evaluations.
 
     Returns:
         A `Solution`. A failure is a status, with finite params.

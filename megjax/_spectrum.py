@@ -17,13 +17,14 @@ from megjax._fields import Field
 from megjax._hyperparams import Hyperparams
 from megjax._jacobian import Map, jacobian_product
 from megjax._problem import Problem, make_problem
-from megjax._retuning import MARGIN, safe_cover
+from megjax._retuning import safe_cover
 from megjax._rows import set_row, zero_rows
 from megjax._rule import commit, look_ahead
 from megjax._solution import ConvergenceWarning
 from megjax._tree import Tree, combine, dimension, epsilon, norm, reciprocal, scalar_dtype
 
 _DEFAULT_STEPS = 30
+_MARGIN = 0.015
 # `autotune` estimates this many times, with this many MEG steps before each but the first.
 _ROUNDS, _FILTER_STEPS = 4, 60
 
@@ -87,12 +88,14 @@ def _autotune(problem: Problem, params: Tree, key: jax.Array) -> tuple[Hyperpara
     rounds = 1 if complete else _ROUNDS
     product, unit = _scaled_product(problem, params, _random_vector(key, params))
 
-    def refine(i: jax.Array, carry: tuple[Hyperparams, jax.Array]) -> tuple[Hyperparams, jax.Array]:
-        hyperparams, spectrum = carry
+    def refine(i: jax.Array, carry: tuple[Hyperparams, jax.Array, Tree]) -> tuple[Any, ...]:
+        hyperparams, spectrum, previous = carry
         round_key = jax.random.fold_in(key, steps + i)
-        first = _random_vector(round_key, params)
+        # Filtering the last round's vector again finds ever slower modes. The noise brings back
+        # the directions that it has lost.
+        noisy = _unit_vector(combine((1, previous), (1e-3, _random_vector(round_key, params))))
         first = jax.lax.cond(
-            i > 0, lambda: _handled_worst(product, first, hyperparams), lambda: first
+            i > 0, lambda: _handled_worst(product, noisy, hyperparams), lambda: noisy
         )
         hessenberg = _hessenberg(product, first, steps, round_key)
         values = _eigenvalues(hessenberg)
@@ -103,15 +106,15 @@ def _autotune(problem: Problem, params: Tree, key: jax.Array) -> tuple[Hyperpara
         useless = modulus < jnp.maximum(least, 10 * epsilon(params) * jnp.max(modulus))
         values = jnp.where(useless, values[jnp.argmax(modulus)], values)
         spectrum = jnp.where((jnp.arange(rounds) >= i)[:, None], values[None], spectrum)
-        hyperparams, _ = fit(*safe_cover(spectrum.ravel(), MARGIN, 10 * epsilon(params)))
-        return Hyperparams._make(map(jnp.asarray, hyperparams)), spectrum
+        covers = (safe_cover(spectrum.ravel(), m, 10 * epsilon(params)) for m in (0, _MARGIN))
+        hyperparams, _ = fit(*map(jnp.concatenate, zip(*covers, strict=True)))
+        return Hyperparams._make(map(jnp.asarray, hyperparams)), spectrum, first
 
     dtype = scalar_dtype(params)
     nothing = Hyperparams._make([*jnp.zeros(4, dtype), jnp.asarray(0)])
     spectrum = jnp.zeros((rounds, steps), np.result_type(dtype, np.complex64))
-    (h, extrapolation, m, direct, never), spectrum = jax.lax.fori_loop(
-        0, rounds, refine, (nothing, spectrum)
-    )
+    carry = nothing, spectrum, optax.tree.zeros_like(params)
+    (h, extrapolation, m, direct, never), spectrum, _ = jax.lax.fori_loop(0, rounds, refine, carry)
     usable = jnp.all(jnp.isfinite(spectrum)) & jnp.any(spectrum != 0)
     factor = jnp.where(usable, unit, jnp.nan)
     hyperparams = Hyperparams(h * factor, extrapolation * factor, m, direct * factor, never)

@@ -7,7 +7,7 @@ as a real vector of twice the length.
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import jax
@@ -59,17 +59,67 @@ def combine(*terms: tuple[ArrayLike, Tree]) -> Tree:
     return jax.tree.map(leaf_sum, *(tree for _, tree in terms))
 
 
-def dot(a: Tree, b: Tree) -> jax.Array:
-    """Returns the real inner product."""
-    dtype = scalar_dtype(a)
-    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
-    return total(jnp.sum((widen(x).conj() * widen(y)).real).astype(dtype) for x, y in pairs)
+def subtract(a: Tree, b: Tree) -> Tree:
+    """Returns `a - b`, in the dtypes of `a`."""
+    return combine((1, a), (-1, b))
+
+
+def is_small(leaf: jax.Array | jax.ShapeDtypeStruct) -> bool:
+    """Returns whether compiling work on `leaf` matters more than running it."""
+    return leaf.size <= 4096
+
+
+def is_whole(leaf: jax.Array) -> bool:
+    """Returns whether `leaf` lies on one device, as far as its type tells."""
+    mesh = jax.typeof(leaf).sharding.mesh
+    return bool(mesh.manual_axes == mesh.axis_names)
+
+
+def reduce_together(operation: Callable[[Any, Any], Any], *arrays: jax.Array) -> list[jax.Array]:
+    """Reduces real arrays of one shape to scalars, by `lax.add` or `lax.max` starting from 0.
+
+    This is one pass and one kernel. Sharded arrays go one by one, which takes only an all-reduce.
+    """
+    zeros, axes = tuple(x.dtype.type(0) for x in arrays), tuple(range(arrays[0].ndim))
+    if not is_whole(arrays[0]):
+        return [jnp.sum(x) if operation is jax.lax.add else jnp.max(x, initial=0) for x in arrays]
+    return list(jax.lax.reduce(arrays, zeros, lambda a, b: tuple(map(operation, a, b)), axes))
+
+
+def _sums(*squares: jax.Array) -> list[jax.Array]:
+    """Returns the sums of arrays of one shape that have no negative entry.
+
+    On CPU a plain sum of more than 32 entries compiles to three kernels, and a reduction with
+    several results to one, so a lone sum is split in two. But that kernel is not vectorized.
+    """
+    first = squares[0]
+    if first.size <= 32 or not is_small(first) or not is_whole(first):
+        return [jnp.sum(x) for x in squares]
+    if len(squares) > 1:
+        return reduce_together(jax.lax.add, *squares)
+    return [total(reduce_together(jax.lax.add, jnp.minimum(first, 1), jnp.maximum(first - 1, 0)))]
+
+
+def _squares(leaf: jax.Array, scale: ArrayLike) -> jax.Array:
+    wide = widen(leaf)
+    scale = jnp.asarray(scale).astype(wide.real.dtype)
+    parts = (wide.real, wide.imag) if jnp.iscomplexobj(wide) else (wide,)
+    return total(jnp.square(scale * part) for part in parts)
+
+
+def scaled_norms(scale: ArrayLike, *trees: Tree) -> list[jax.Array]:
+    """Returns `|scale * tree|` for like trees, in one pass. The scaled squares must be in range."""
+    dtype = scalar_dtype(trees[0])
+    sums = [
+        _sums(*(_squares(leaf, scale) for leaf in leaves))
+        for leaves in zip(*map(jax.tree.leaves, trees), strict=True)
+    ]
+    return [jnp.sqrt(total(x.astype(dtype) for x in terms)) for terms in zip(*sums, strict=True)]
 
 
 def scaled_norm(tree: Tree, scale: ArrayLike = 1) -> jax.Array:
     """Returns `|scale * tree|` in one pass. The squares of the scaled entries must be in range."""
-    scaled = combine((scale, jax.tree.map(widen, tree)))
-    return jnp.sqrt(dot(scaled, scaled))
+    return scaled_norms(scale, tree)[0]
 
 
 def reciprocal(size: jax.Array) -> jax.Array:
@@ -78,19 +128,34 @@ def reciprocal(size: jax.Array) -> jax.Array:
     return 1 / jnp.where(size > 0, jnp.clip(size, tiny, 1 / tiny), 1)
 
 
+def peaks(*trees: Tree) -> list[jax.Array]:
+    """Returns the largest modulus in each of some like trees. NaN counts as infinity."""
+    dtype = scalar_dtype(trees[0])
+
+    def of_leaves(*leaves: jax.Array) -> list[jax.Array]:
+        sizes = [jnp.abs(x).astype(dtype) for x in leaves]
+        sizes = [jnp.where(jnp.isnan(x), jnp.inf, x) for x in sizes]
+        if is_small(leaves[0]) and len(leaves) > 1:
+            return reduce_together(jax.lax.max, *sizes)
+        return [jnp.max(x, initial=0) for x in sizes]
+
+    found = map(of_leaves, *map(jax.tree.leaves, trees))
+    return [functools.reduce(jnp.maximum, column) for column in zip(*found, strict=True)]
+
+
 def norm(tree: Tree) -> jax.Array:
     """Returns the Euclidean norm in two passes, without overflow or underflow."""
-    dtype = scalar_dtype(tree)
-    peaks = (jnp.max(jnp.abs(x), initial=0).astype(dtype) for x in jax.tree.leaves(tree))
-    scale = reciprocal(functools.reduce(jnp.maximum, peaks))
+    scale = reciprocal(peaks(tree)[0])
     return scaled_norm(tree, scale) / scale
 
 
 def all_finite(tree: Tree) -> jax.Array:
-    """Returns whether every entry is finite."""
-    flags = (jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree))
-    return functools.reduce(operator.and_, flags)
+    """Returns whether each leaf has a finite sum, which is quicker than testing each entry.
 
-
-def scaled_norms(scale, *trees):
-    return [scaled_norm(t, scale) for t in trees]
+    A NaN or an infinity always shows. So do entries that are about to overflow single precision.
+    """
+    flags = jnp.stack([jnp.isfinite(jnp.sum(widen(leaf))) for leaf in jax.tree.leaves(tree)])
+    # XLA would copy a chain of `&`, or an `all` that it rewrites to one, into the loop of each
+    # leaf, and take quadratic time to compile. It leaves a dot product alone.
+    faults = (~flags).astype(jnp.float32)
+    return jnp.dot(faults, faults, precision="highest") == 0

@@ -1,5 +1,7 @@
 """Decides whether a run has ended, and how."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -8,7 +10,7 @@ from megjax._history import record
 from megjax._problem import Problem
 from megjax._run import RUNNING, Limits, Method, Run, default_rtol
 from megjax._solution import Status
-from megjax._tree import Tree, all_finite, combine, epsilon, norm, reciprocal, scaled_norm
+from megjax._tree import Tree, combine, epsilon, peaks, reciprocal, scaled_norm
 
 # A backward-stable direct solve leaves a residual of a few times the effect of one rounding.
 _FLOOR_ROUNDINGS = 8
@@ -18,8 +20,19 @@ _LULL = 64
 _Probe = tuple[jax.Array, jax.Array, Tree]
 
 
+class _Look(NamedTuple):
+    """What the current point shows, before the rounding floor is measured."""
+
+    residual: jax.Array
+    finite: jax.Array
+    within: jax.Array
+    exploded: jax.Array
+    is_best: jax.Array
+    probe_budget: jax.Array
+
+
 def _rounding_floor(
-    problem: Problem, run: Run, natural: Tree, budget: jax.Array
+    problem: Problem, run: Run, natural: Tree, look: _Look
 ) -> tuple[jax.Array, jax.Array]:
     """Measures the residual that rounding alone would leave at the best point.
 
@@ -29,10 +42,10 @@ def _rounding_floor(
     floor above the residual is confirmed by stage 2, the opposite nudge, in case the field jumps.
 
     Returns:
-        The floor, 0 if `budget` did not suffice, and the number of evaluations made.
+        The floor, 0 if the budget did not suffice, and the number of evaluations made.
     """
     scale = reciprocal(run.best_residual)
-    first = (run.best_at == run.num_evals).astype(jnp.int32)
+    first = look.is_best.astype(jnp.int32)
 
     def unfinished(probe: _Probe) -> jax.Array:
         stage, floor, _ = probe
@@ -58,17 +71,42 @@ def _rounding_floor(
         return stage + 1, floor, optax.tree.where(stage == 0, found, reference)
 
     probe = jax.lax.while_loop(
-        lambda probe: unfinished(probe) & (probe[0] - first < budget),
+        lambda probe: unfinished(probe) & (probe[0] - first < look.probe_budget),
         measure,
         (first, jnp.zeros_like(scale), natural),
     )
     return jnp.where(unfinished(probe), 0, probe[1]), probe[0] - first
 
 
-def _has_stalled(
-    run: Run, residual: jax.Array, floor: jax.Array, method: Method, lull: jax.Array
-) -> jax.Array:
+def _look(
+    method: Method, run: Run, limits: Limits, residual: jax.Array, peak: jax.Array
+) -> tuple[_Look, dict[str, Any]]:
+    """Returns what the point shows, and the fields of `run` that change. `peak` is max|params|."""
+    starting = run.best_at == 0
+    run = run._replace(initial=jnp.where(starting, residual, run.initial))
+    finite = jnp.isfinite(peak) & jnp.isfinite(residual)
+    within = finite & (residual <= run.tolerance(limits))
+    exploded = ~starting & (residual > run.ceiling())
+    # A fixed method that runs out of budget returns its last iterate, as a plain loop would.
+    last = (not method.adaptive) & (run.budget(limits) < method.step_cost())
+    better = within | last | (residual < 0.99 * run.best_residual)
+    is_best = starting | (finite & ~exploded & better)
+    best_at = jnp.where(is_best, run.num_evals, run.best_at)
+    lulled = (run.num_evals - best_at >= _LULL) & (run.num_evals >= run.probe_at)
+    due = jnp.where(starting, limits.accepts_floor, lulled) & finite & ~within & ~exploded
+    changes = {
+        "initial": run.initial,
+        "best_residual": jnp.where(is_best, residual, run.best_residual),
+        "best_at": best_at,
+        "probe_at": jnp.where(due, run.num_evals + run.num_evals // 4, run.probe_at),
+    }
+    budget = jnp.where(due, run.budget(limits), 0)
+    return _Look(residual, finite, within, exploded, is_best, budget), changes
+
+
+def _has_stalled(method: Method, run: Run, residual: jax.Array, floor: jax.Array) -> jax.Array:
     """Returns whether more steps are futile. `floor` is 0 unless it was just measured."""
+    lull = run.num_evals - run.best_at
     # A method has a floor of its own: momentum amplifies rounding, and tiny steps round away.
     noise = jnp.maximum(16 * floor, 100 * epsilon(run.params) * run.initial)
     jitters = (run.best_residual <= noise) & (lull >= jnp.maximum(256, run.num_evals // 2))
@@ -77,59 +115,57 @@ def _has_stalled(
     return (run.best_residual <= floor) | jitters | frozen | lost
 
 
-def judge(problem: Problem, method: Method, run: Run, limits: Limits) -> Run:
-    """Updates the best point and the status from the current point."""
-    natural = problem.natural(run.params, run.value)
-    residual = norm(natural)
-    starting = run.best_at == 0
-    bounded = all_finite(run.params)
-    finite = bounded & jnp.isfinite(residual)
-    run = run._replace(initial=jnp.where(starting, residual, run.initial))
-    within = finite & (residual <= run.tolerance(limits))
-    # A fixed method that runs out of budget returns its last iterate, as a plain loop would.
-    last = (not method.adaptive) & (run.budget(limits) < method.step_cost())
-    exploded = ~starting & (residual > run.ceiling())
-    keep = starting | (finite & ~exploded & (within | last | (residual < 0.99 * run.best_residual)))
-    run = run._replace(
-        best=optax.tree.where(keep, run.params, run.best),
-        best_residual=jnp.where(keep, residual, run.best_residual),
-        best_at=jnp.where(keep, run.num_evals, run.best_at),
-    )
-    if run.recorder is not None:
-        offered = record(run.recorder, run.num_evals, residual)
-        run = run._replace(
-            recorder=optax.tree.where(starting | method.adaptive, offered, run.recorder)
-        )
-
-    lull = run.num_evals - run.best_at
-    due = jnp.where(
-        starting, limits.accepts_floor, (lull >= _LULL) & (run.num_evals >= run.probe_at)
-    )
-    due &= finite & ~within & ~exploded
-    floor, spent = _rounding_floor(problem, run, natural, jnp.where(due, run.budget(limits), 0))
-    run = run._replace(
-        num_evals=run.num_evals + spent,
-        probe_at=jnp.where(due, run.num_evals + run.num_evals // 4, run.probe_at),
-        initial_floor=jnp.where(starting, floor, run.initial_floor),
-    )
+def _decide(
+    method: Method,
+    run: Run,
+    limits: Limits,
+    look: _Look,
+    starting: jax.Array,
+    floor: jax.Array,
+    spent: jax.Array,
+) -> dict[str, Any]:
+    """Returns the status and the other fields of `run` that change, given the rounding floor."""
+    residual, finite = look.residual, look.finite
+    initial_floor = jnp.where(starting, floor, run.initial_floor)
+    run = run._replace(num_evals=run.num_evals + spent)
     # Params that run off raise the floor to any residual, so only a modest floor counts.
-    modest = jnp.maximum(100 * default_rtol(run.params) * run.initial, 2 * run.initial_floor)
+    modest = jnp.maximum(100 * default_rtol(run.params) * run.initial, 2 * initial_floor)
     at_floor = limits.accepts_floor & (run.best_residual <= jnp.minimum(floor, modest))
     # Growth that ends in overflow is divergence, whatever the field's scale.
     growing = (run.residual > 1e3 * run.initial) | (
         (run.residual > run.initial) & (run.residual > 1e-4 * jnp.finfo(residual.dtype).max)
     )
     verdicts = {
-        Status.CONVERGED: within | (finite & at_floor),
-        Status.DIVERGED: (exploded & jnp.isfinite(residual))
-        | (~starting & ~finite & (growing | jnp.isfinite(residual))),
+        Status.CONVERGED: look.within | (finite & at_floor),
+        Status.DIVERGED: ~starting
+        & jnp.where(jnp.isfinite(residual), look.exploded | ~finite, growing),
         Status.NONFINITE: ~finite,
-        Status.STALLED: _has_stalled(run, residual, floor, method, lull),
+        Status.STALLED: _has_stalled(method, run, residual, floor),
         Status.MAX_EVALS: run.budget(limits) < method.step_cost(),
     }
     status = jnp.int32(RUNNING)
     for verdict, holds in reversed(verdicts.items()):
         status = jnp.where(holds, int(verdict), status)
-    return run._replace(
-        status=jnp.where(run.running, status, run.status), residual=residual, judged=residual
-    )
+    return {
+        "status": jnp.where(run.running, status, run.status),
+        "num_evals": run.num_evals,
+        "initial_floor": initial_floor,
+    }
+
+
+def judge(problem: Problem, method: Method, run: Run, limits: Limits) -> Run:
+    """Updates the best point and the status from the current point."""
+    natural, starting = problem.natural(run.params, run.value), run.best_at == 0
+    largest, peak = peaks(natural, run.params)
+    scale = reciprocal(largest)
+    residual = scaled_norm(natural, scale) / scale
+    look, changes = _look(method, run, limits, residual, peak)
+    run = run._replace(best=optax.tree.where(look.is_best, run.params, run.best), **changes)
+    if run.recorder is not None:
+        offered = record(run.recorder, run.num_evals, residual)
+        # A fixed method records each of its steps by itself.
+        recorder = optax.tree.where(starting | method.adaptive, offered, run.recorder)
+        run = run._replace(recorder=recorder)
+    floor, spent = _rounding_floor(problem, run, natural, look)
+    changes = _decide(method, run, limits, look, starting, floor, spent)
+    return run._replace(residual=residual, judged=residual, **changes)

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from megjax._rows import count_rows, get_row, mix_rows, row_dots, set_row
-from megjax._tree import Tree, combine, scaled_norm
+from megjax._rows import count_rows, mix_part, part_dots, set_row
+from megjax._tree import Tree, combine, scaled_norms
 
 
 class Window(NamedTuple):
@@ -30,25 +30,30 @@ def new_window(rows: Tree) -> Window:
     return Window(rows, jnp.zeros(count_rows(rows) // 2, bool), jnp.int32(0))
 
 
-def pair_weights(window: Window, dots: jax.Array) -> jax.Array:
-    """Returns the weights of the rows that give `Σ dots[j] u[j]`, then `Σ dots[j] c[j]`."""
-    pairs, size = window.filled.size, dots.size
-    used = jnp.where(window.filled, dots[:pairs], 0)
-    return jnp.stack([jnp.pad(used, (pairs, size - 2 * pairs)), jnp.pad(used, (0, size - pairs))])
+def explain(window: Window, change: Tree) -> tuple[Tree, Tree, jax.Array]:
+    """Returns the known pair (u, c) whose c is nearest to `change`, and its coordinates."""
+    pairs = window.filled.size
+    changes, moves = range(pairs), range(pairs, 2 * pairs)
+    weights = jnp.where(window.filled, part_dots(window.rows, changes, change), 0)
+    return mix_part(weights, window.rows, moves), mix_part(weights, window.rows, changes), weights
+
+
+def _choose_slot(filled: jax.Array, latest: jax.Array, weights: jax.Array) -> tuple[jax.Array, ...]:
+    """Takes the first empty slot, or else that of the pair which the new one owes least to."""
+    index = jnp.arange(filled.size, dtype=jnp.int32)
+    worth = jnp.where(index == latest, jnp.inf, jnp.abs(weights))
+    slot = jnp.argmin(jnp.where(filled, worth, -1)).astype(jnp.int32)
+    return filled | (index == slot), slot
 
 
 def remember(window: Window, move: Tree, change: Tree, scale: jax.Array) -> Window:
     """Adds a pair. `scale` brings `change` near 1. An empty window puts it in the first row."""
-    rows, filled, latest = window
-    dots = row_dots(rows, change)
-    known = mix_rows(pair_weights(window, dots), rows)
-    move = combine((1, move), (-1, get_row(known, 0)))
-    change = combine((1, change), (-1, get_row(known, 1)))
-    factor = scale / scaled_norm(change, scale)
-    # The pair to give up is the one that the new pair owes least to.
-    index = jnp.arange(filled.size)
-    worth = jnp.where(index == latest, jnp.inf, jnp.abs(dots[: filled.size]))
-    slot = jnp.argmin(jnp.where(filled, worth, -1)).astype(jnp.int32)
-    rows = set_row(rows, slot, combine((factor, change)))
-    rows = set_row(rows, slot + filled.size, combine((factor, move)))
-    return Window(rows, filled | (index == slot), slot)
+    known_move, known_change, weights = explain(window, change)
+    move, change = combine((1, move), (-1, known_move)), combine((1, change), (-1, known_change))
+    # Measuring both also makes XLA finish them before either is stored. Otherwise a store would
+    # read the stack that it writes to, and the whole stack would be copied.
+    size, length = scaled_norms(scale, change, move)
+    factor = jnp.where(jnp.isnan(length), 0, scale / size)
+    filled, slot = _choose_slot(window.filled, window.latest, weights)
+    rows = set_row(window.rows, slot, combine((factor, change)))
+    return Window(set_row(rows, slot + filled.size, combine((factor, move))), filled, slot)
