@@ -1,0 +1,92 @@
+"""Runs megjax's examples, tests and benchmarks, in an environment that it sets up in `.venv`.
+
+python run.py                       solve a game built from real data
+python run.py example NAME [FLAGS]  run one of examples/
+python run.py test [FLAGS]          run the tests; the flags go to pytest
+python run.py bench [FLAGS]         run the benchmarks; see --help
+python run.py lint                  run ruff and mypy
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+VENV = ROOT / ".venv"
+PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+OLDEST_PYTHON = (3, 11)
+
+
+def set_up(extra: str) -> None:
+    """Installs the checkout with one of its extras, unless that is done and up to date."""
+    stamp = VENV / f"megjax-{extra}.stamp"
+    digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
+    if PYTHON.exists() and stamp.exists() and stamp.read_text() == digest:
+        return
+    print(f"Installing megjax[{extra}] into {VENV}. This takes a minute or two.", file=sys.stderr)
+    steps = [[str(PYTHON), "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]"]]
+    if not PYTHON.exists():
+        steps.insert(0, [sys.executable, "-m", "venv", str(VENV)])
+    environment = {"PIP_DISABLE_PIP_VERSION_CHECK": "1", **os.environ}
+    if any(subprocess.call(step, cwd=ROOT, env=environment) for step in steps):
+        sys.exit(f"Setting up failed. Mend the error above, delete {VENV}, and run this again.")
+    stamp.write_text(digest)
+
+
+def call(module: str, *flags: str, folder: "Path | None" = None) -> int:
+    """Runs a module in the environment. By default, relative paths mean what the user meant."""
+    paths = [str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
+    return subprocess.call([str(PYTHON), "-m", module, *flags], cwd=folder, env=environment)
+
+
+def example(name: str = "", *flags: str) -> int:
+    """Runs one example."""
+    names = sorted(path.stem for path in (ROOT / "examples").glob("[!_]*.py"))
+    if name not in names:
+        sys.exit(f"Name one of the examples: {', '.join(names)}.")
+    set_up("examples")
+    return call(f"examples.{name}", *flags)
+
+
+def test(*flags: str) -> int:
+    """Runs the tests, on up to four cores."""
+    set_up("test")
+    return call("pytest", "--numprocesses=auto", "--maxprocesses=4", *flags, folder=ROOT)
+
+
+def bench(*flags: str) -> int:
+    """Runs the benchmarks."""
+    set_up("bench")
+    return call("benchmarks", *flags)
+
+
+def lint(*flags: str) -> int:
+    """Runs ruff on all code, and mypy on the source."""
+    set_up("lint")
+    checks = [("ruff", "check", *flags), ("ruff", "format", "--check"), ("mypy",)]
+    return max([call(*check, folder=ROOT) for check in checks])
+
+
+def main(command: str = "", *flags: str) -> int:
+    """Runs the command, and returns its exit code."""
+    if sys.version_info < OLDEST_PYTHON:
+        sys.exit("megjax needs Python {}.{} or later.".format(*OLDEST_PYTHON))
+    if not command:
+        return example("ridge")
+    if command in ("-h", "--help"):
+        print(__doc__)
+        return 0
+    commands = {"example": example, "test": test, "bench": bench, "lint": lint}
+    if command not in commands:
+        sys.exit(f"There is no command {command!r}.\n\n{__doc__}")
+    return commands[command](*flags)
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main(*sys.argv[1:]))
+    except KeyboardInterrupt:
+        sys.exit(130)
