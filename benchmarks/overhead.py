@@ -99,7 +99,7 @@ def memory_table(config: Config) -> Table:
     problem = _elementwise(config.scaled(1_000_000, quick=100_000))
     calls: dict[str, dict[str, Any]] = {
         "self-tuning, `memory=32`": {"memory": 32},
-        "self-tuning, `memory=16`": {"memory": 16},
+        "self-tuning, `memory=20`": {"memory": 20},
         "given hyperparameters": {"method": megjax.Hyperparams(0.1, 0.5, 0.5)},
     }
     labels = list(calls)[:1] if config.quick else list(calls)

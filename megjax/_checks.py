@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._tree import Tree
+from megjax._tree import Tree, flatten
 
 
 def is_traced(*trees: Tree) -> bool:
@@ -79,7 +79,7 @@ def check_like(what: str, tree: Tree, params: Tree, mend: str) -> None:
         params: the tree to match.
         mend: a sentence that says what to do.
     """
-    found, expected = jax.tree.structure(tree), jax.tree.structure(params)
+    found, expected = flatten(tree)[1], flatten(params)[1]
     if found != expected:
         raise ValueError(
             f"The structure of {what} is {found}, but that of `params` is {expected}. {mend}"

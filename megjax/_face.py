@@ -20,7 +20,7 @@ from megjax._jacobian import Map, jacobian_product
 from megjax._problem import Problem
 from megjax._rows import get_row, row_dots, set_row, zero_rows
 from megjax._spectrum import _random_vector
-from megjax._tree import Tree, combine, dimension, epsilon, norm, reciprocal
+from megjax._tree import Tree, combine, dimension, epsilon, norm, reciprocal, subtract
 
 EVERYONE = -1
 _PROBES = 12
@@ -71,7 +71,7 @@ class Face(NamedTuple):
 
 
 def _difference(a: Tree, b: Tree) -> Tree:
-    return combine((1, a), (-1, b))
+    return subtract(a, b)
 
 
 @functools.partial(jax.jit, static_argnames="steps")

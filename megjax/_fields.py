@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from megjax._checks import as_params, check_callable, split_aux, split_by_prefix
-from megjax._tree import Tree
+from megjax._tree import Tree, flatten
 
 Field: TypeAlias = Callable[..., Any]
 
@@ -57,6 +57,7 @@ def vector_field(losses: Any, *, has_aux: bool = False) -> Field:
         >>> jax.tree.map(float, field({"a": 1.0, "b": 3.0}))
         {'a': 3.0, 'b': 6.0}
     """
+    structure: Any
     entries, structure = jax.tree.flatten_with_path(
         losses, is_leaf=lambda node: node is None or isinstance(node, jax.tree_util.Partial)
     )
@@ -104,7 +105,7 @@ def minimax_field(
         (3.0, -2.0)
     """
     check_callable("loss", loss, "loss(params, *args)")
-    flags, structure = jax.tree.flatten(maximize)
+    flags, structure = flatten(maximize)
     if not flags or not all(isinstance(flag, bool | np.bool_) for flag in flags):
         raise TypeError(f"`maximize` must hold True or False for each player, got {maximize!r}.")
 

@@ -22,7 +22,7 @@ from megjax._jacobian import Map
 from megjax._loop import complete, start
 from megjax._problem import Problem
 from megjax._run import DEFAULT_MAX_EVALS, Limits, Method, default_rtol
-from megjax._tree import Tree, combine, epsilon, norm
+from megjax._tree import Tree, combine, epsilon, flatten, norm, subtract
 
 
 def _transpose(linear: Map, like: Tree) -> Map:
@@ -62,14 +62,14 @@ def _solve_tangent(problem: Problem, params: Tree, rhs: Tree, root: Any) -> Tree
 
     def product(x: Tree) -> Tree:
         kept = face(combine((1, x), (-step, jacobian(x))))
-        return combine((1 / step, combine((1, x), (-1, kept))))
+        return combine((1 / step, subtract(x, kept)))
 
     def on_face(face: Map, jacobian: Map, b: Tree) -> Tree:
         """Returns `D s`, where `D ((I - D) s / η + J D s - b) = 0`."""
 
         def affine(s: Tree) -> Tree:
             kept = face(s)
-            dropped = combine((1, s), (-1, kept))
+            dropped = subtract(s, kept)
             return face(combine((1, jacobian(kept)), (1 / step, dropped), (-1, b)))
 
         found = root(affine, b)
@@ -100,7 +100,7 @@ def with_implicit_gradient(
 def _implicit_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     problem, _, converged, limits = primals
     params = with_implicit_gradient(method, *primals)
-    leaves, structure = jax.tree.flatten(problem)
+    leaves, structure = flatten(problem)
     moving = {
         i: tangent
         for i, tangent in enumerate(jax.tree.leaves(tangents[0]))

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import jax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from megjax._tree import Tree, combine, epsilon, norm
+from megjax._tree import Tree, combine, epsilon, flatten, norm, subtract
 
 Map: TypeAlias = Callable[[Tree], Tree]
 
@@ -34,7 +34,7 @@ def jacobian_product(function: Map, params: Tree, value: Tree | None = None) -> 
     except (TypeError, ValueError, NotImplementedError):  # Callbacks and foreign calls.
         closed = None
     if closed is not None and not _only_transposes(closed.jaxpr):
-        structure = jax.tree.structure(params)
+        _, structure = flatten(params)
         return lambda u: structure.unflatten(
             jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(u))
         )
@@ -44,6 +44,6 @@ def jacobian_product(function: Map, params: Tree, value: Tree | None = None) -> 
         ahead = function(combine((1, params), (step, u)))
         behind = function(combine((1, params), (-step, u))) if value is None else value
         span = 2 * step if value is None else step
-        return combine((1 / span, combine((1, ahead), (-1, behind))))
+        return combine((1 / span, subtract(ahead, behind)))
 
     return difference

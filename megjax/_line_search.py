@@ -62,7 +62,7 @@ class Search(NamedTuple):
         bad: the least t at which it did not, or infinity.
         mismatch: at the greatest t tried, as a share of the predicted change.
         trial: the next t to try, or 0 when the search is over.
-        count: the number of evaluations.
+        tries: the number of evaluations.
     """
 
     best: Point
@@ -70,7 +70,7 @@ class Search(NamedTuple):
     bad: jax.Array
     mismatch: jax.Array
     trial: jax.Array
-    count: jax.Array
+    tries: jax.Array
 
 
 def _review(
@@ -90,7 +90,7 @@ def _review(
     between = jnp.where(bad - good > jnp.maximum(good / 32, 1), (good + bad) / 2, 0)
     trial = jnp.where(jnp.isinf(bad), longer, jnp.where(good > 0, between, shorter))
     residual = jnp.where(takes, reached, search.best.residual)
-    return takes, residual, good, bad, mismatch, trial, search.count + 1
+    return takes, residual, good, bad, mismatch, trial, search.tries + 1
 
 
 def line_search(
@@ -109,9 +109,9 @@ def line_search(
         error = combine((1, found), (-1, line.natural), (-search.trial, line.change))
         sizes = scaled_norms(scale, found, error, line.change)
         takes, residual, *scalars = _review(terms, search, *sizes)
-        vectors = optax.tree.where(takes, (params, value), tuple(search.best[:2]))
-        return Search(Point(*vectors, residual), *scalars)
+        params, value = optax.tree.where(takes, (params, value), search.best[:2])
+        return Search(Point(params, value, residual), *scalars)
 
     zero = jnp.zeros_like(scale)
     first = Search(fallback, zero, zero + jnp.inf, zero + 1, zero + terms.first, jnp.int32(0))
-    return jax.lax.while_loop(lambda s: (s.trial > 0) & (s.count < budget), attempt, first)
+    return jax.lax.while_loop(lambda s: (s.trial > 0) & (s.tries < budget), attempt, first)

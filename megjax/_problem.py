@@ -11,7 +11,7 @@ from megjax._checks import check_callable, split_field_output
 from megjax._fields import Field
 from megjax._projection import apply_projection, as_project, constrains
 from megjax._staging import Staged, stage
-from megjax._tree import Tree, combine, epsilon, norm, reciprocal
+from megjax._tree import Tree, combine, epsilon, norm, reciprocal, subtract
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +42,7 @@ class Problem:
         assert self.step is not None
         moved = combine((1, params), (-self.step, value))
         projected = self.project(moved)
-        quotient = combine((1 / self.step, combine((1, params), (-1, projected))))
+        quotient = combine((1 / self.step, subtract(params, projected)))
         return quotient, jax.tree.map(jnp.equal, projected, moved)
 
     def natural(self, params: Tree, value: Tree) -> Tree:
@@ -71,8 +71,8 @@ class Problem:
         crossing = reciprocal(strength) / reciprocal(length)
         nearby = self.project(combine((1, params), (-crossing / 100, value)))
         value_nearby = jax.lax.cond(may_evaluate, self.value, lambda _: value, nearby)
-        change = norm(combine((1, value_nearby), (-1, value)))
-        distance = norm(combine((1, nearby), (-1, params)))
+        change = norm(subtract(value_nearby, value))
+        distance = norm(subtract(nearby, params))
         measured = (change > 100 * epsilon(params) * strength) & jnp.isfinite(change)
         step = jnp.where(measured & (distance > 0), distance * reciprocal(change), crossing)
         longest = 1e3 * jnp.maximum(length, 1) * reciprocal(strength)

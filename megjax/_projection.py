@@ -6,7 +6,7 @@ import jax
 
 from megjax._checks import cast_like, check_like, split_by_prefix
 from megjax._rule import Project
-from megjax._tree import Tree
+from megjax._tree import Tree, flatten
 
 
 def _is_entry(node: Any) -> bool:
@@ -15,7 +15,7 @@ def _is_entry(node: Any) -> bool:
 
 def apply_projection(projection: Any, params: Tree) -> Tree:
     """Projects each player's params, and checks that their structure and shapes are kept."""
-    entries, structure = jax.tree.flatten(projection, is_leaf=_is_entry)
+    entries, structure = flatten(projection, is_leaf=_is_entry)
     parts = split_by_prefix("projection", structure, params)
     projected = structure.unflatten(
         part if entry is None else entry(part) for entry, part in zip(entries, parts, strict=True)

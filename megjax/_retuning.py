@@ -21,21 +21,20 @@ class Tuning(NamedTuple):
         spectrum: Ritz values, a row for each estimate. Repeats fill the unused places.
         hyperparams: MEG's, tuned for them.
         unstable: whether the latest estimate has an eigenvalue well inside the left half-plane.
-        count: the number of tunings so far.
+        estimates: the number taken in so far.
     """
 
     spectrum: jax.Array
     hyperparams: Hyperparams
     unstable: jax.Array
-    count: jax.Array
+    estimates: jax.Array
 
 
 def no_tuning(steps: int, dtype: np.dtype) -> Tuning:
     """Returns the belief before any estimate of at most `steps` values."""
-    zero = np.zeros((), dtype)
-    spectrum = np.zeros((_BLOCKS, steps), np.result_type(dtype, np.complex64))
-    hyperparams = Hyperparams(zero, zero, zero, zero, np.int32(0))
-    return jax.tree.map(jnp.asarray, Tuning(spectrum, hyperparams, np.False_, np.int32(0)))
+    zero, none = jnp.zeros((), dtype), jnp.int32(0)
+    spectrum = jnp.zeros((_BLOCKS, steps), np.result_type(dtype, np.complex64))
+    return Tuning(spectrum, Hyperparams(zero, zero, zero, zero, none), jnp.bool_(False), none)
 
 
 def margin(steps: int) -> float:
@@ -107,32 +106,26 @@ def retune(
     ritz = jnp.linalg.eigvals(square)
     steps, basis, eps = krylov.steps, ritz.size, float(jnp.finfo(peak.dtype).eps)
 
-    def newton() -> jax.Array:
-        # The ridge keeps the step finite where the Jacobian is singular.
-        weights = -(residual[:, None] * left).sum(0) * singular / (singular**2 + eps / 100)
-        correction = (weights[:, None] * right).sum(0) * (unit / peak)
-        return jnp.stack([jnp.pad(correction, (0, 1)), (left * (weights * singular)[None]).sum(1)])
+    # The ridge keeps Newton's step finite where the Jacobian is singular.
+    weights = -(residual[:, None] * left).sum(0) * singular / (singular**2 + eps / 100)
+    correction = (weights[:, None] * right).sum(0) * (unit / peak)
+    newton = jnp.stack([jnp.pad(correction, (0, 1)), (left * (weights * singular)[None]).sum(1)])
 
-    def believe() -> Tuning:
-        genuine, modulus = ritz.real < 2 * basis, jnp.abs(ritz)
-        unstable = jnp.any(genuine & (ritz.real < -jnp.maximum(modulus / 2, eps**0.5)))
-        if slowest is not None:
-            # On rotations Arnoldi makes values near 0 that J does not have, below all of H's
-            # singular values.
-            genuine &= modulus >= singular[steps - 1] / 4
-        values = ritz * (peak / unit).astype(ritz.dtype)
-        if residual_step is not None:
-            # 1/η belongs to directions off the active face, which the projection deals with.
-            genuine &= jnp.abs(1 - residual_step.astype(ritz.dtype) * values) > 0.02
-        outermost = values[jnp.argmax(jnp.where(genuine, modulus, -modulus - 1))]
-        replaced = forget | (
-            jnp.arange(_BLOCKS, dtype=jnp.int32) == 1 + tuning.count % (_BLOCKS - 1)
-        )
-        latest = jnp.where(genuine, values, outermost)
-        spectrum = jnp.where(replaced[:, None], latest[None], tuning.spectrum)
-        cover = safe_cover(spectrum.ravel(), margin(basis if slowest else 16), slowest or 100 * eps)
-        hyperparams, _ = fit(*cover, aspects=8, iterations=48, zooms=2)
-        hyperparams = hyperparams._replace(restart_every=jnp.int32(0))
-        return Tuning(spectrum, hyperparams, unstable, tuning.count + 1)
+    genuine, modulus = ritz.real < 2 * basis, jnp.abs(ritz)
+    unstable = jnp.any(genuine & (ritz.real < -jnp.maximum(modulus / 2, eps**0.5)))
+    if slowest is not None:
+        # On rotations Arnoldi makes values near 0 that J lacks, below all of H's singular values.
+        genuine &= modulus >= singular[steps - 1] / 4
+    values = ritz * (peak / unit).astype(ritz.dtype)
+    if residual_step is not None:
+        # 1/η belongs to directions off the active face, which the projection deals with.
+        genuine &= jnp.abs(1 - residual_step.astype(ritz.dtype) * values) > 0.02
+    outermost = values[jnp.argmax(jnp.where(genuine, modulus, -modulus - 1))]
+    latest = jnp.where(genuine, values, outermost)
 
-    return believe(), newton()
+    oldest = jnp.arange(_BLOCKS, dtype=jnp.int32) == 1 + tuning.estimates % (_BLOCKS - 1)
+    spectrum = jnp.where((forget | oldest)[:, None], latest[None], tuning.spectrum)
+    cover = safe_cover(spectrum.ravel(), margin(basis if slowest else 16), slowest or 100 * eps)
+    hyperparams, _ = fit(*cover, aspects=8, iterations=48, zooms=2)
+    hyperparams = hyperparams._replace(restart_every=jnp.int32(0))
+    return Tuning(spectrum, hyperparams, unstable, tuning.estimates + 1), newton

@@ -4,13 +4,17 @@ Leaves are never flattened or joined, so sharded params give sharded stacks, and
 products cross devices.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 
 from megjax._tree import Tree, combine, is_small, reduce_together, scalar_dtype, total, widen
 
+_Axes = Sequence[int]
 
-def _contract(a: jax.Array, b: jax.Array, axes: tuple[object, object], spec: tuple) -> jax.Array:
+
+def _contract(a: jax.Array, b: jax.Array, axes: tuple[_Axes, _Axes], spec: tuple) -> jax.Array:
     """A product at full precision, which GPUs do not give float32 by default."""
     mesh = jax.typeof(b).sharding.mesh
     sharding = jax.NamedSharding(mesh, jax.P(*spec)) if mesh.explicit_axes else None

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from megjax._hyperparams import Hyperparams
-from megjax._tree import Tree, combine
+from megjax._tree import Tree, combine, subtract
 
 Project: TypeAlias = Callable[[Tree], Tree] | None
 
@@ -24,7 +24,7 @@ def is_restart(step: ArrayLike, restart_every: ArrayLike) -> jax.Array:
 
 
 def _damped(rate: ArrayLike, momentum: ArrayLike, restart: ArrayLike) -> jax.Array:
-    return rate / jnp.where(restart, 1 + momentum, 1)
+    return jnp.divide(rate, jnp.where(restart, 1 + momentum, 1))
 
 
 def look_ahead(
@@ -46,7 +46,7 @@ def look_ahead(
     ahead = project(ahead)
     looks = extrapolation != 0
     along_face = jnp.where(looks, direct / jnp.where(looks, extrapolation, 1), 0)
-    offset = combine((1, ahead), (-1, anchor))
+    offset = subtract(ahead, anchor)
     return ahead, combine(
         (kept, velocity), (along_face, offset), (jnp.where(looks, 0, -direct), value)
     )
@@ -67,4 +67,4 @@ def commit(
     if project is None:
         return iterate, velocity
     iterate = project(iterate)
-    return iterate, combine((1, iterate), (-1, anchor))
+    return iterate, subtract(iterate, anchor)

@@ -20,7 +20,7 @@ class Guarded(NamedTuple):
             solution, it is far nearer than any of them.
         weight: the sum of the steps taken.
         step: the step size to try next.
-        count: the number of steps tried, at two evaluations each.
+        tries: the number of steps tried, at two evaluations each.
         arrived: whether the tolerance looks met.
     """
 
@@ -29,7 +29,7 @@ class Guarded(NamedTuple):
     average: Tree
     weight: jax.Array
     step: jax.Array
-    count: jax.Array
+    tries: jax.Array
     arrived: jax.Array
 
 
@@ -61,7 +61,7 @@ def extragradient(
             landed if problem.step is None else stride * jnp.maximum(state.step / problem.step, 1)
         )
         arrived = taken & (residual <= tolerance)
-        return taken, state.step / weight, weight, step, state.count + 1, arrived
+        return taken, state.step / weight, weight, step, state.tries + 1, arrived
 
     def attempt(state: Guarded) -> Guarded:
         params, value, average, _, step, *_ = state
@@ -79,4 +79,4 @@ def extragradient(
     first = Guarded(
         params, value, params, jnp.zeros_like(step), step, jnp.int32(0), jnp.bool_(False)
     )
-    return jax.lax.while_loop(lambda s: (s.count < max_steps) & ~s.arrived, attempt, first)
+    return jax.lax.while_loop(lambda s: (s.tries < max_steps) & ~s.arrived, attempt, first)

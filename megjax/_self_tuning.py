@@ -20,13 +20,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from megjax._arnoldi import Krylov, arnoldi
+from megjax._arnoldi import arnoldi
 from megjax._checks import check_count
 from megjax._fixed import meg_step
 from megjax._hyperparams import Hyperparams
 from megjax._jacobian import jacobian_product
 from megjax._line_search import Line, Point, line_search
-from megjax._plan import COAST, Outcome, Plan, Round, first_plan, next_round, revise, search_terms
+from megjax._plan import COAST, Outcome, Plan, first_plan, next_round, revise, search_terms
 from megjax._problem import Problem
 from megjax._rate import step_rates
 from megjax._retuning import Tuning, no_tuning, retune
@@ -128,7 +128,7 @@ class SelfTuning:
         safe_step = jnp.minimum(tuning.hyperparams.extrapolation, 1e3 * scale)
         step = jnp.where(plan.guard_step > 0, plan.guard_step, safe_step)
         guard = extragradient(problem, *point, step, work.guard_steps, tolerance, scale)
-        steps = work.burst_steps + guard.count
+        steps = work.burst_steps + guard.tries
         before = problem.natural(run.params, run.value)
         after = problem.natural(guard.params, guard.value)
         stepped = scaled_norm(after, scale)
@@ -141,6 +141,19 @@ class SelfTuning:
         window = window._replace(filled=window.filled & plan.window_holds)
         window = remember(window, subtract(guard.params, run.params), change, scale)
 
+        # The first residual takes the field's units out of the Jacobian.
+        unit = reciprocal(run.initial)
+        product = jacobian_product(problem.natural_at, run.params, before)
+        krylov = arnoldi(
+            lambda u: combine((unit, product(u))),
+            window.rows,
+            work.products,
+            target=work.target,
+            passes=self.passes,
+        )
+        # Only the stack that Arnoldi returns is read from here on, or XLA would keep a second one.
+        window = window._replace(rows=krylov.rows)
+
         # The move to try: the window's, along the residual, to the guard's mean, or Newton's.
         downstream = combine((-safe_step, before))
         drift = optax.tree.where(work.guarding, subtract(guard.average, run.params), downstream)
@@ -149,16 +162,31 @@ class SelfTuning:
             (drift, optax.tree.zeros_like(before)),
             explain(window, combine((-1, before)))[:2],
         )
-        krylov, tuning, proposal = self._estimate(problem, run, work, window.rows, before, proposal)
+
+        def take_estimate(carry: tuple[jax.Array, Tuning, Tree]) -> tuple[jax.Array, Tuning, Tree]:
+            wanted, tuning, _ = carry
+            # Inputs that depend on the carry keep XLA from lifting the work out of the loop.
+            tuning, weights = retune(
+                tuning,
+                krylov._replace(hessenberg=jnp.where(wanted, krylov.hessenberg, 0)),
+                row_dots(krylov.rows, combine((wanted, before))),
+                unit=unit,
+                forget=plan.stale,
+                slowest=None if self.complete else 1 / (35 * self.burst),
+                residual_step=problem.step,
+            )
+            return ~wanted, tuning, tuple(mix_rows(row, krylov.rows) for row in weights)
+
+        _, tuning, proposal = jax.lax.while_loop(
+            lambda carry: carry[0], take_estimate, (work.estimating, tuning, proposal)
+        )
 
         moves = work.guarding | (stepped < 1)
         stayed = Point(run.params, run.value, jnp.ones_like(stepped))
         fallback = optax.tree.where(moves, Point(guard.params, guard.value, stepped), stayed)
         budget = jnp.where(fallback.residual <= tolerance, 0, budget - 2 * steps - krylov.steps)
-        line, terms = (
-            Line(run.params, before, *proposal),
-            search_terms(plan, budget, tuning.unstable),
-        )
+        line = Line(run.params, before, *proposal)
+        terms = search_terms(plan, budget, tuning.unstable)
         search = line_search(problem, line, terms, fallback, budget, scale)
 
         outcome = Outcome(
@@ -177,51 +205,20 @@ class SelfTuning:
             value=search.best.value,
             status=jnp.where(run.running & plan.runs_off, int(Status.DIVERGED), run.status),
             num_steps=run.num_steps + steps + work.estimating.astype(jnp.int32),
-            num_evals=run.num_evals + 2 * steps + krylov.steps + search.count,
-            state=_State(window._replace(rows=krylov.rows), tuning, plan),
+            num_evals=run.num_evals + 2 * steps + krylov.steps + search.tries,
+            state=_State(window, tuning, plan),
         )
-
-    def _estimate(
-        self, problem: Problem, run: Run, work: Round, rows: Tree, natural: Tree, proposal: Tree
-    ) -> tuple[Krylov, Tuning, Tree]:
-        """If the round calls for it, runs Arnoldi, retunes, and proposes Newton's move instead."""
-        # The first residual takes the field's units out of the Jacobian.
-        unit = reciprocal(run.initial)
-        product = jacobian_product(problem.natural_at, run.params, natural)
-        krylov = arnoldi(
-            lambda u: combine((unit, product(u))),
-            rows,
-            work.products,
-            target=work.target,
-            passes=self.passes,
-        )
-
-        def newton(carry: tuple[jax.Array, Tuning, Tree]) -> tuple[jax.Array, Tuning, Tree]:
-            wanted, tuning, _ = carry
-            # Inputs that depend on the carry keep XLA from lifting the work out of the loop.
-            tuning, weights = retune(
-                tuning,
-                krylov._replace(hessenberg=jnp.where(wanted, krylov.hessenberg, 0)),
-                row_dots(krylov.rows, combine((wanted, natural))),
-                unit=unit,
-                forget=run.state.plan.stale,
-                slowest=None if self.complete else 1 / (35 * self.burst),
-                residual_step=problem.step,
-            )
-            return ~wanted, tuning, tuple(mix_rows(row, krylov.rows) for row in weights)
-
-        carry = work.estimating, run.state.tuning, proposal
-        _, tuning, proposal = jax.lax.while_loop(lambda carry: carry[0], newton, carry)
-        return krylov, tuning, proposal
 
     def report(self, run: Run) -> dict[str, Any]:
         tuning = run.state.tuning
         spectrum = tuning.spectrum.ravel()
+        with jax.numpy_dtype_promotion("standard"):  # Real hyperparameters meet complex values.
+            rates = step_rates(tuning.hyperparams, spectrum)
         return {
             "hyperparams": tuning.hyperparams,
             "spectrum": spectrum,
-            "predicted_rate": jnp.sqrt(jnp.max(step_rates(tuning.hyperparams, spectrum))),
-            "num_retunings": jnp.maximum(tuning.count - 1, 0),
+            "predicted_rate": jnp.sqrt(jnp.max(rates)),
+            "num_retunings": jnp.maximum(tuning.estimates - 1, 0),
         }
 
 

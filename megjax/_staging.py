@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from megjax._checks import is_traced
-from megjax._tree import Tree
+from megjax._tree import Tree, flatten
 
 # JAX keys its traces on the function object. Each entry keeps alive whatever the user's function
 # closes over, so only the most recently used are kept.
@@ -54,7 +54,7 @@ def stage(call: Callable[..., Any], captured: Tree, *inputs: Tree) -> Staged:
             call to call without a new trace. Other leaves (functions, flags, strings) may not.
         *inputs: examples of the inputs.
     """
-    leaves, structure = jax.tree.flatten(captured)
+    leaves, structure = flatten(captured)
     data = [leaf for leaf in leaves if _is_data(leaf)]
     fixed = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
 

@@ -18,6 +18,11 @@ from jax.typing import ArrayLike
 Tree: TypeAlias = Any
 
 
+def flatten(tree: Tree, is_leaf: Callable[[Any], bool] | None = None) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose declared type for the structure mypy cannot resolve."""
+    return jax.tree.flatten(tree, is_leaf)
+
+
 def widen(leaf: ArrayLike) -> jax.Array:
     """Returns the leaf in at least single precision."""
     array = jnp.asarray(leaf)

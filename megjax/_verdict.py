@@ -10,7 +10,7 @@ from megjax._history import record
 from megjax._problem import Problem
 from megjax._run import RUNNING, Limits, Method, Run, default_rtol
 from megjax._solution import Status
-from megjax._tree import Tree, combine, epsilon, peaks, reciprocal, scaled_norm
+from megjax._tree import Tree, combine, epsilon, peaks, reciprocal, scaled_norm, subtract
 
 # A backward-stable direct solve leaves a residual of a few times the effect of one rounding.
 _FLOOR_ROUNDINGS = 8
@@ -61,7 +61,7 @@ def _rounding_floor(
         point = problem.project(jax.tree.map(nudge, run.best, reference))
         value = problem.value(point)
         found = problem.natural(point, value)
-        change = scaled_norm(combine((1, found), (-1, reference)), scale)
+        change = scaled_norm(subtract(found, reference), scale)
         if problem.step is not None:  # The projection rounds too, on the entries that it moves.
             terms = combine((1 / problem.step, point), (-1, value))
             moved = jax.tree.map(lambda t, r, v: jnp.where(r == v, 0, t), terms, found, value)
@@ -92,7 +92,9 @@ def _look(
     better = within | last | (residual < 0.99 * run.best_residual)
     is_best = starting | (finite & ~exploded & better)
     best_at = jnp.where(is_best, run.num_evals, run.best_at)
-    lulled = (run.num_evals - best_at >= _LULL) & (run.num_evals >= run.probe_at)
+    # In rounding noise a better point turns up now and then, so a long lull may never come.
+    in_noise = ~is_best & (run.best_residual <= 10 * epsilon(run.params) * run.initial)
+    lulled = (in_noise | (run.num_evals - best_at >= _LULL)) & (run.num_evals >= run.probe_at)
     due = jnp.where(starting, limits.accepts_floor, lulled) & finite & ~within & ~exploded
     changes = {
         "initial": run.initial,

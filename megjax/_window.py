@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from megjax._rows import count_rows, mix_part, part_dots, set_row
-from megjax._tree import Tree, combine, scaled_norms
+from megjax._tree import Tree, combine, scaled_norms, subtract
 
 
 class Window(NamedTuple):
@@ -49,7 +49,7 @@ def _choose_slot(filled: jax.Array, latest: jax.Array, weights: jax.Array) -> tu
 def remember(window: Window, move: Tree, change: Tree, scale: jax.Array) -> Window:
     """Adds a pair. `scale` brings `change` near 1. An empty window puts it in the first row."""
     known_move, known_change, weights = explain(window, change)
-    move, change = combine((1, move), (-1, known_move)), combine((1, change), (-1, known_change))
+    move, change = subtract(move, known_move), subtract(change, known_change)
     # Measuring both also makes XLA finish them before either is stored. Otherwise a store would
     # read the stack that it writes to, and the whole stack would be copied.
     size, length = scaled_norms(scale, change, move)

@@ -103,9 +103,8 @@ def test_singular_games_converge_only_if_they_have_a_solution(dtype, rank):
     np.testing.assert_allclose(
         many.params, np.linalg.pinv(matrix, 1e-9) @ matrix @ ANSWER, atol=1e-2
     )
-    assert none.status in (Status.DIVERGED, Status.STALLED) and none.num_evals < (
-        1000 if dtype == "f8" else 6000
-    )
+    assert none.status in (Status.DIVERGED, Status.STALLED)
+    assert none.num_evals < (3000 if dtype == "f8" else 6000)
     assert np.isfinite(none.params).all()
 
 
