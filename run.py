@@ -54,7 +54,9 @@ def example(name: str = "", *flags: str) -> int:
 def test(*flags: str) -> int:
     """Runs the tests, on up to four cores."""
     set_up("test")
-    return call("pytest", "--numprocesses=auto", "--maxprocesses=4", *flags, folder=ROOT)
+    # Work stealing keeps neighbouring tests, which share compiled programs, in one process.
+    sharing = ["--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal"]
+    return call("pytest", *sharing, *flags, folder=ROOT)
 
 
 def bench(*flags: str) -> int:

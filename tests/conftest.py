@@ -1,5 +1,6 @@
 """Settings for every test: float64 available, four CPU devices, no silent broadcasting."""
 
+import gc
 import os
 
 import hypothesis
@@ -10,6 +11,8 @@ _flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(_flags)
+# JAX's caches hold millions of objects, which the collector would otherwise scan again and again.
+gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)

@@ -38,7 +38,7 @@ def as_a_user(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, as_a_user):
     """The pages carry their own assertions, and a `ConvergenceWarning` is an error here."""
     namespace = {"__name__": "__main__"}

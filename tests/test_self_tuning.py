@@ -71,9 +71,9 @@ def test_classic_games_reach_their_known_solutions(make):
 def test_dirac_gan_reaches_zero_and_not_the_fading_field_at_infinity():
     game = games.dirac_gan()
     angles, radii = np.meshgrid(np.linspace(0, np.pi, 25), [0.5, 1.0, 1.2, 2**0.5, 2, 3])
-    starts = ((radii * np.cos(angles)).ravel(), (radii * np.sin(angles)).ravel())
-    solutions = jax.vmap(lambda w: megjax.solve(game.field, w))(starts)
-    assert solutions.converged.all() and abs(flat(solutions.params)).max() < 1e-6
+    for point in (radii * np.exp(1j * angles)).ravel():
+        solution = megjax.solve(game.field, (point.real, point.imag))
+        assert solution.converged and abs(flat(solution.params)).max() < 1e-6
 
 
 def test_it_steps_back_from_outside_the_domain():
