@@ -56,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, int]:
 
     print(f"Ridge regression on {len(X)} tumours and {X.shape[1]} features, as a min-max game.")
     print(f"Field evaluations to a relative residual of {RTOL:g}, and the error of the weights:\n")
+    print(f"  {'method':<21}{'evaluations':>11}{'error':>10}")
     picture = _common.figure(7, 4)
     axes, counts = picture.subplots(), {}
 

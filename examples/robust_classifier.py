@@ -14,7 +14,6 @@ import numpy as np
 import optax
 from scipy.optimize import minimize
 from sklearn.datasets import load_breast_cancer
-from sklearn.linear_model import LogisticRegression
 
 import megjax
 from examples import _common
@@ -54,6 +53,13 @@ def by_slsqp(signed: np.ndarray, averages: np.ndarray) -> np.ndarray:
     ).x[1:]
 
 
+def plain_fit(signed: np.ndarray) -> np.ndarray:
+    """Returns the weights of ordinary logistic regression, with the same penalty."""
+    return minimize(
+        lambda w: np.logaddexp(0, -signed @ w).mean() + RIDGE / 2 * w @ w, np.zeros(signed.shape[1])
+    ).x
+
+
 def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     """Fits the plain and the robust classifier, and returns each one's worst training loss."""
     options = _common.parser(__doc__).parse_args(argv)
@@ -72,9 +78,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     print(f"{solution.num_evals} evaluations. The weights are within {miss:.0e} of SLSQP's.")
     np.testing.assert_array_less(miss, 0.01)
 
-    plain = LogisticRegression(C=1 / (RIDGE * len(labels)), fit_intercept=False, tol=1e-8)
     losses = {
-        "plain": group_losses(plain.fit(features, labels).coef_[0], *data),
+        "plain": group_losses(plain_fit(data[0]), *data),
         "robust": group_losses(robust, *data),
     }
     print(f"{'group':16} patients  plain loss  robust loss  adversary's weight")

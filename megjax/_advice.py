@@ -12,14 +12,17 @@ def unstable_eigenvalue(spectrum: np.ndarray) -> complex | None:
     return leftmost if leftmost.real < -noise else None
 
 
-def explain(solution: Solution, self_tuned: bool) -> str:
+def explain(solution: Solution, self_tuned: bool, method_projects: bool) -> str:
     """Returns the text of the warning for a concrete solution that did not converge."""
     status = Status(int(solution.status))
     steps = "Use smaller steps, or `method=None` to have them tuned."
     advice = {
         Status.MAX_EVALS: "Raise `max_evals`, or go on from `solution.params`.",
-        Status.DIVERGED: "The iterates ran off without bound. "
-        + ("The game may have no solution." if self_tuned else steps),
+        Status.DIVERGED: (
+            "The iterates drifted on without a gain. The game may have no solution."
+            if self_tuned
+            else f"The iterates ran off without bound. {steps}"
+        ),
         Status.NONFINITE: "The field returned NaN or infinity. "
         + (
             "Start inside its domain, and check `args`."
@@ -30,6 +33,8 @@ def explain(solution: Solution, self_tuned: bool) -> str:
         "loosen `rtol` or `atol`, or use float64. If not, the game may have no solution that "
         "can be reached from this start.",
     }[status]
+    if method_projects and solution.residual_step is None:
+        advice = "`method` has a projection that the residual ignores. Pass it to `solve` too."
     if solution.spectrum is not None:
         leftmost = unstable_eigenvalue(np.asarray(solution.spectrum))
         if leftmost is not None:
@@ -40,6 +45,6 @@ def explain(solution: Solution, self_tuned: bool) -> str:
                 "another start."
             )
     return (
-        f"`solve` did not converge: {status.name} after {int(solution.num_evals)} evaluations, "
-        f"with residual {float(solution.residual):.3g}. {advice}"
+        f"`solve` did not converge: {status.name} after {int(solution.num_evals)} evaluations. "
+        f"The point returned has residual {float(solution.residual):.3g}. {advice}"
     )

@@ -1,5 +1,6 @@
 """Checks of what callers pass in. Each error names the argument and the mend."""
 
+import inspect
 from typing import Any
 
 import jax
@@ -22,6 +23,24 @@ def check_callable(name: str, function: Any, form: str) -> None:
     """Raises unless `function` can be called. `form` shows the call expected of it."""
     if not callable(function):
         raise TypeError(f"`{name}` must be a function `{form}`, got {type(function).__name__}.")
+
+
+def call_on_params(name: str, function: Any, params: Tree, args: tuple[Any, ...]) -> Any:
+    """Returns `function(params, *args)`, and explains if it takes other arguments."""
+    try:
+        return function(params, *args)
+    except TypeError as error:
+        try:
+            inspect.signature(function).bind(params, *args)
+        except TypeError:
+            raise TypeError(
+                f"`{name}` is called with the params and {len(args)} more from `args`, which does "
+                f"not fit it: {error}. Take all players' params as one argument, as in "
+                "`x, y = params`, and pass the rest through `args`."
+            ) from error
+        except ValueError:  # It has no signature to compare with.
+            pass
+        raise
 
 
 def check_real_scalar(name: str, value: Any) -> None:
@@ -64,6 +83,8 @@ def as_params(params: Tree) -> Tree:
             )
         return jnp.asarray(array, array.dtype) if array.weak_type else array
 
+    if hasattr(params, "params") and hasattr(params, "residual"):
+        raise TypeError("`params` is the whole result of a solve. Pass `solution.params`.")
     arrays = jax.tree.map_with_path(convert, params)
     if not any(leaf.size for leaf in jax.tree.leaves(arrays)):
         raise ValueError("`params` is empty. Pass a pytree with at least one number in it.")
@@ -127,6 +148,9 @@ def split_field_output(output: Any, params: Tree, has_aux: bool) -> tuple[Tree, 
     mend = "A field returns one array for each array of params, in the same containers" + (
         ", and then its aux." if has_aux else "; if it also returns aux, pass `has_aux=True`."
     )
+    if getattr(value, "shape", None) == ():
+        mend = "It returns one number, as a loss does: pass `megjax.minimax_field(loss)`, or "
+        mend += "`megjax.vector_field(losses)`."
     check_like(what, value, params, mend)
     return cast_like(what, value, params), aux
 

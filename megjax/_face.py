@@ -20,7 +20,7 @@ from megjax._jacobian import Map, jacobian_product
 from megjax._problem import Problem
 from megjax._rows import get_row, row_dots, set_row, zero_rows
 from megjax._spectrum import _random_vector
-from megjax._tree import Tree, combine, dimension, epsilon, norm, reciprocal, subtract
+from megjax._tree import Tree, combine, dimension, epsilon, norm, peaks, reciprocal, subtract
 
 EVERYONE = -1
 _PROBES = 12
@@ -52,6 +52,8 @@ class Face(NamedTuple):
     Attributes:
         residual: the norm of their part of the natural residual.
         unit: the residual that a step across the whole of the params would have.
+        offset: the largest move that an entry of their residual calls for, judged by that entry's
+            own slope, as a share of each param or of 1 if that is more.
         matrix: `J + S` in an orthonormal basis of the directions that were explored.
         complete: whether those directions span the face.
         degenerate: whether a constraint is on the verge of joining or leaving the active ones.
@@ -62,6 +64,7 @@ class Face(NamedTuple):
 
     residual: float
     unit: float
+    offset: float
     matrix: np.ndarray
     complete: bool
     degenerate: bool
@@ -70,13 +73,9 @@ class Face(NamedTuple):
     margin: float
 
 
-def _difference(a: Tree, b: Tree) -> Tree:
-    return subtract(a, b)
-
-
 @functools.partial(jax.jit, static_argnames="steps")
 def _explore(problem: Problem, params: Tree, owners: Tree, player: int, steps: int) -> tuple:
-    """Returns `V D² Vᵀ`, `η V D (J + S) D Vᵀ`, the probes, the residual, η and the params' size."""
+    """Returns `V D² Vᵀ`, `η V D (J + S) D Vᵀ`, the probes, residual, offset, η and params' size."""
     eps, size = epsilon(params), jnp.maximum(norm(params), 1)
 
     def random(index: jax.Array | int) -> Tree:
@@ -90,7 +89,7 @@ def _explore(problem: Problem, params: Tree, owners: Tree, player: int, steps: i
     # The secant bounds a slope that is steep only here, as that of `√w` near 0, and that would
     # otherwise make any residual look small.
     aside = problem.project(combine((1, params), (size / 100, random(0))))
-    secant = norm(_difference(problem.value(aside), value)) / norm(_difference(aside, params))
+    secant = norm(subtract(problem.value(aside), value)) / norm(subtract(aside, params))
     slope = jnp.nan_to_num(jnp.fmin(norm(jacobian(random(0))), secant), posinf=0)
     step = reciprocal(jnp.maximum(slope, norm(value) / size))
     problem = dataclasses.replace(problem, step=step)
@@ -109,7 +108,7 @@ def _explore(problem: Problem, params: Tree, owners: Tree, player: int, steps: i
 
     def product(u: Tree) -> Tree:
         kept = face(u)
-        return face(combine((1, _difference(u, kept)), (step, jacobian(kept))))
+        return face(combine((1, subtract(u, kept)), (step, jacobian(kept))))
 
     def fresh(index: jax.Array | int) -> Tree:
         return face(random(index + 1 + 2 * _PROBES))
@@ -135,20 +134,30 @@ def _explore(problem: Problem, params: Tree, owners: Tree, player: int, steps: i
         jumped = own(derivative(combine((1, moved), (doubt, shift)))(own(u)))
         nearby = problem.project(combine((1, params), (stride, face(shift))))
         short = combine((1 / spread, kept))
-        change = _difference(jacobian_product(problem.value, nearby)(short), jacobian(short))
+        change = subtract(jacobian_product(problem.value, nearby)(short), jacobian(short))
         return _Probe(
             slope=step * norm(own(jacobian(combine((1 / spread, u))))),
             drift=step * norm(face(change)) * spread / stride,
-            kink=norm(_difference(jumped, kept)),
-            leak=norm(_difference(pushed, kept)),
+            kink=norm(subtract(jumped, kept)),
+            leak=norm(subtract(pushed, kept)),
             length=norm(kept),
             parts=row_dots(rows, face(kept)),
         )
 
+    def widen_reach(index: jax.Array, reach: Tree) -> Tree:
+        u = jax.tree.map(lambda x, w: x * jnp.maximum(abs(w), 1), random(index), params)
+        change = combine((1, subtract(u, whole_face(u))), (step, whole_face(jacobian(u))))
+        return jax.tree.map(lambda r, c: jnp.maximum(r, abs(c).astype(r.dtype)), reach, change)
+
+    sizes = jax.tree.map(abs, own(natural))
+    reach = jax.lax.fori_loop(0, _PROBES, widen_reach, jax.tree.map(jnp.zeros_like, sizes))
+    offsets = jax.tree.map(
+        lambda r, c: jnp.where(r > 0, r / c, 0), combine((step / spread, sizes)), reach
+    )
     gram, reduced = jax.lax.map(project_row, jnp.arange(steps))
     probes = jax.lax.map(probe, jnp.arange(_PROBES))
     residual = jnp.where(jnp.isfinite(norm(value)), norm(own(natural)), jnp.nan)
-    return gram[:, :-1], reduced[:, :-1].T, probes, residual, step, size
+    return gram[:, :-1], reduced[:, :-1].T, probes, residual, peaks(offsets)[0], step, size
 
 
 def measure_face(problem: Problem, params: Tree, owners: Tree, player: int, steps: int) -> Face:
@@ -162,7 +171,7 @@ def measure_face(problem: Problem, params: Tree, owners: Tree, player: int, step
         steps: the size of the basis.
     """
     found = _explore(problem, params, owners, player, steps)
-    gram, reduced, probes, residual, step, size = jax.tree.map(
+    gram, reduced, probes, residual, offset, step, size = jax.tree.map(
         lambda x: np.asarray(x, np.float64), found
     )
     eps = epsilon(params)
@@ -184,6 +193,7 @@ def measure_face(problem: Problem, params: Tree, owners: Tree, player: int, step
     return Face(
         residual=float(residual),
         unit=float(size / step),
+        offset=float(offset),
         matrix=matrix / step,
         complete=bool(missed <= 0.02 * whole / max(len(matrix), 1)),
         degenerate=not probes.kink.max() < 0.1,

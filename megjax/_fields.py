@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from megjax._checks import as_params, check_callable, split_aux, split_by_prefix
+from megjax._checks import as_params, call_on_params, check_callable, split_aux, split_by_prefix
 from megjax._tree import Tree, flatten
 
 Field: TypeAlias = Callable[..., Any]
@@ -74,7 +74,8 @@ def vector_field(losses: Any, *, has_aux: bool = False) -> Field:
             name, loss = named[i]
 
             def own_loss(own: Tree) -> Any:
-                return loss(structure.unflatten([*players[:i], own, *players[i + 1 :]]), *args)
+                joint = structure.unflatten([*players[:i], own, *players[i + 1 :]])
+                return call_on_params(name, loss, joint, args)
 
             return _gradient(name, own_loss, players[i], has_aux)
 
@@ -112,7 +113,9 @@ def minimax_field(
     def field(params: Tree, *args: Any) -> Any:
         params = as_params(params)
         split_by_prefix("maximize", structure, params)
-        gradient, aux = _gradient("loss", lambda p: loss(p, *args), params, has_aux)
+        gradient, aux = _gradient(
+            "loss", lambda p: call_on_params("loss", loss, p, args), params, has_aux
+        )
         value = structure.unflatten(
             jax.tree.map(jnp.negative, part) if ascends else part
             for ascends, part in zip(flags, structure.flatten_up_to(gradient), strict=True)

@@ -22,11 +22,27 @@ from megjax._jacobian import Map
 from megjax._loop import complete, start
 from megjax._problem import Problem
 from megjax._run import DEFAULT_MAX_EVALS, Limits, Method, default_rtol
-from megjax._tree import Tree, combine, epsilon, flatten, norm, subtract
+from megjax._tree import Tree, combine, epsilon, flatten, norm, subtract, total
 
 
 def _transpose(linear: Map, like: Tree) -> Map:
     return lambda vector: jax.linear_transpose(linear, like)(vector)[0]
+
+
+def _tie(tree: Tree) -> Tree:
+    """The identity, written so that every leaf seems to depend on all of them."""
+    link = total(jnp.sum(x.real).astype(jnp.float32) for x in jax.tree.leaves(tree))
+    return jax.tree.map(lambda x: x + jnp.where(False, link, 0).astype(x.dtype), tree)
+
+
+def _linear_solve(matrix: Map, rhs: Tree, forward: Any, backward: Any) -> Tree:
+    """`custom_linear_solve`, which JAX cannot transpose if some leaves of `rhs` are constant.
+
+    They are when a parameter enters only some players' gradients. The matrix and the result are
+    tied too, because they make the right-hand sides of higher derivatives.
+    """
+    tied = jax.lax.custom_linear_solve(lambda x: _tie(matrix(x)), _tie(rhs), forward, backward)
+    return _tie(tied)
 
 
 def _root(affine: Map, rhs: Tree, method: Method, limits: Limits, wanted: jax.Array) -> Tree:
@@ -53,9 +69,9 @@ def _solve_tangent(problem: Problem, params: Tree, rhs: Tree, root: Any) -> Tree
     if problem.step is None:
 
         def invert(matrix: Map, b: Tree) -> Tree:
-            return root(lambda x: combine((1, matrix(x)), (-1, b)), b)
+            return root(lambda x: subtract(matrix(x), b), b)
 
-        return jax.lax.custom_linear_solve(jacobian, rhs, invert, invert)
+        return _linear_solve(jacobian, rhs, invert, invert)
 
     step = problem.step
     _, face = jax.linearize(problem.project, combine((1, params), (-step, value)))
@@ -85,7 +101,7 @@ def _solve_tangent(problem: Problem, params: Tree, rhs: Tree, root: Any) -> Tree
         u = on_face(_transpose(face, params), transposed, b)
         return combine((1, u), (step, b), (-step, transposed(u)))
 
-    return jax.lax.custom_linear_solve(product, rhs, forward, backward)
+    return _linear_solve(product, rhs, forward, backward)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -115,8 +115,8 @@ def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
     return np.append(np.linalg.eigvals(matrix), np.inf)
 
 
-def _judge_player(label: Hashable, face: Face) -> tuple[float, _Verdict, str]:
-    """Returns the player's least curvature, what it proves at a stationary point, and why."""
+def _judge_player(label: Hashable, face: Face, leeway: float) -> tuple[float, _Verdict, str]:
+    """Returns their least curvature, what it proves, and why. `leeway` bounds `face.offset`."""
     if np.abs(face.matrix - face.matrix.T).max(initial=0) > 10 * face.noise:
         raise ValueError(
             f"The field of player {label!r} is not the gradient of one loss: its Jacobian in their "
@@ -133,6 +133,9 @@ def _judge_player(label: Hashable, face: Face) -> tuple[float, _Verdict, str]:
         return least, "undecided", f"{figure}, an estimate; raise `num_steps` to settle it"
     if least <= face.margin:
         return least, "undecided", f"{figure}, within {face.margin:.1g} of 0, which decides nothing"
+    if not face.offset <= leeway:
+        reason = "part of their residual is large for its own scale; solve further, or set `atol`"
+        return least, "undecided", f"{figure}, but {reason}"
     if np.isinf(least):
         return least, "certified", "held in every direction by their constraints"
     return least, "certified", f"{figure}, positive in every direction"
@@ -225,7 +228,8 @@ def check_nash(
             "`params`, or `field` there, holds NaN or infinity. Pass a point inside the field's "
             "domain, and check `args`."
         )
-    tolerance = max(1e-6, epsilon(params) ** 0.5) * whole.unit if atol is None else float(atol)
+    share = max(1e-6, epsilon(params) ** 0.5)
+    tolerance, leeway = (share * whole.unit, 10 * share) if atol is None else (float(atol), np.inf)
     stationary = whole.residual <= tolerance
     residual = f"the residual is {whole.residual:.3g}"
     findings = [
@@ -237,7 +241,7 @@ def check_nash(
     curvature, verdicts, complete = {}, set(), whole.complete
     for number, label in enumerate(labels):
         face = measure_face(problem, params, owners, number, steps)
-        curvature[label], verdict, reason = _judge_player(label, face)
+        curvature[label], verdict, reason = _judge_player(label, face, leeway)
         verdicts.add(verdict)
         complete &= face.complete
         findings.append(f"Player {label!r}: {reason}.")

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from megjax._checks import check_callable, split_field_output
+from megjax._checks import call_on_params, check_callable, split_field_output
 from megjax._fields import Field
 from megjax._projection import apply_projection, as_project, constrains
 from megjax._staging import Staged, stage
@@ -81,7 +81,7 @@ class Problem:
 
 def _call_field(captured: tuple[Field, tuple[Any, ...], bool], params: Tree) -> tuple[Tree, Any]:
     field, args, has_aux = captured
-    return split_field_output(field(params, *args), params, has_aux)
+    return split_field_output(call_on_params("field", field, params, args), params, has_aux)
 
 
 def make_problem(

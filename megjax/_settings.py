@@ -62,5 +62,5 @@ def make_fixed_method(name: str, method: Any, params: Tree) -> Method:
         return fixed_optax(method, params)
     raise TypeError(
         f"`{name}` must be a `megjax.Hyperparams` or an optax optimizer such as `optax.sgd(0.1)`, "
-        f"got {type(method).__name__}."
+        f"got {type(method).__name__}. `megjax.tune` makes a `Hyperparams` from a spectrum."
     )

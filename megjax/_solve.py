@@ -12,6 +12,7 @@ import optax
 from megjax._advice import explain
 from megjax._checks import as_params, check_count, is_traced
 from megjax._fields import Field
+from megjax._fixed import FixedOptax
 from megjax._hyperparams import Hyperparams
 from megjax._implicit import with_implicit_gradient
 from megjax._loop import complete, start
@@ -20,6 +21,7 @@ from megjax._run import DEFAULT_MAX_EVALS, Limits, Method
 from megjax._self_tuning import MOST_COPIES, self_tuning
 from megjax._settings import make_fixed_method, make_limits
 from megjax._solution import ConvergenceWarning, Solution, Status
+from megjax._step import find_state
 from megjax._tree import Tree, all_finite
 
 
@@ -119,5 +121,7 @@ def solve(
         return solution
     if not is_traced(params) and not all_finite(params):
         raise ValueError("`params` holds NaN or infinity. Start from a finite point.")
-    warnings.warn(explain(solution, method is None), ConvergenceWarning, stacklevel=2)
+    state = find_state(chosen.init(params)) if isinstance(chosen, FixedOptax) else None
+    projects = state is not None and bool(state.constrained)
+    warnings.warn(explain(solution, method is None, projects), ConvergenceWarning, stacklevel=2)
     return solution

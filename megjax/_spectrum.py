@@ -219,7 +219,7 @@ def autotune(
     if is_traced(spectrum):
         return hyperparams
     _check_finite(spectrum)
-    if not np.any(spectrum):
+    if np.all(spectrum == 0):
         raise ValueError(
             "The Jacobian of `field` is zero at `params`, which says nothing about step sizes. "
             "Tune at another point, or let `solve` tune as it goes."

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from megjax._checks import as_params, check_callable, split_field_output
+from megjax._checks import as_params, call_on_params, check_callable, split_field_output
 from megjax._fields import Field
 from megjax._state import MegState, end_step, select
 from megjax._tree import Tree
@@ -181,6 +181,11 @@ def step(
             f"{type(optimizer).__name__}."
         )
     check_callable("field", field, "field(params, *args)")
+    if "args" in extra_args:
+        raise TypeError(
+            "`step` has no keyword `args`. The field's arguments follow the state: "
+            "`step(optimizer, field, params, state, *args)`."
+        )
     if _find_states(params):
         raise TypeError(
             "`params` holds the optimizer's state. Call `step(optimizer, field, params, state)`."
@@ -188,7 +193,8 @@ def step(
     params = as_params(params)
 
     def call(params: Tree, state: optax.OptState) -> tuple[Tree, optax.OptState, Any]:
-        value, aux = split_field_output(field(params, *args), params, has_aux)
+        output = call_on_params("field", field, params, args)
+        value, aux = split_field_output(output, params, has_aux)
         updates, state = optimizer.update(value, state, params, **extra_args)
         return optax.apply_updates(params, updates), state, aux
 

@@ -6,18 +6,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from megjax._floor import Floor, rounding_floor
 from megjax._history import record
 from megjax._problem import Problem
 from megjax._run import RUNNING, Limits, Method, Run, default_rtol
 from megjax._solution import Status
-from megjax._tree import Tree, combine, epsilon, peaks, reciprocal, scaled_norm, subtract
+from megjax._tree import epsilon, peaks, reciprocal, scaled_norm
 
-# A backward-stable direct solve leaves a residual of a few times the effect of one rounding.
-_FLOOR_ROUNDINGS = 8
 # Evaluations without a better point before the floor is measured.
 _LULL = 64
-
-_Probe = tuple[jax.Array, jax.Array, Tree]
 
 
 class _Look(NamedTuple):
@@ -29,53 +26,6 @@ class _Look(NamedTuple):
     exploded: jax.Array
     is_best: jax.Array
     probe_budget: jax.Array
-
-
-def _rounding_floor(
-    problem: Problem, run: Run, natural: Tree, look: _Look
-) -> tuple[jax.Array, jax.Array]:
-    """Measures the residual that rounding alone would leave at the best point.
-
-    It moves each entry by one rounding error and sees how far the residual vector changes, so it
-    needs no bound on the Jacobian and respects entries of very different sizes. Stage 0 evaluates
-    the best point itself, unless `natural` is already its residual vector. Stage 1 nudges it. A
-    floor above the residual is confirmed by stage 2, the opposite nudge, in case the field jumps.
-
-    Returns:
-        The floor, 0 if the budget did not suffice, and the number of evaluations made.
-    """
-    scale = reciprocal(run.best_residual)
-    first = look.is_best.astype(jnp.int32)
-
-    def unfinished(probe: _Probe) -> jax.Array:
-        stage, floor, _ = probe
-        return (stage < 2) | ((stage == 2) & (floor >= run.best_residual))
-
-    def measure(probe: _Probe) -> _Probe:
-        stage, floor, reference = probe
-
-        def nudge(w: jax.Array, r: jax.Array) -> jax.Array:
-            ulp = (jnp.finfo(w.dtype).eps * jnp.abs(w)).astype(w.dtype)
-            return jnp.where(stage == 0, w, w + jnp.where((r.real > 0) == (stage == 1), ulp, -ulp))
-
-        point = problem.project(jax.tree.map(nudge, run.best, reference))
-        value = problem.value(point)
-        found = problem.natural(point, value)
-        change = scaled_norm(subtract(found, reference), scale)
-        if problem.step is not None:  # The projection rounds too, on the entries that it moves.
-            terms = combine((1 / problem.step, point), (-1, value))
-            moved = jax.tree.map(lambda t, r, v: jnp.where(r == v, 0, t), terms, found, value)
-            change += epsilon(point) * scaled_norm(moved, scale)
-        change = jnp.where(jnp.isfinite(change), _FLOOR_ROUNDINGS * change / scale, 0)
-        floor = jnp.where(stage == 2, jnp.minimum(floor, change), change)
-        return stage + 1, floor, optax.tree.where(stage == 0, found, reference)
-
-    probe = jax.lax.while_loop(
-        lambda probe: unfinished(probe) & (probe[0] - first < look.probe_budget),
-        measure,
-        (first, jnp.zeros_like(scale), natural),
-    )
-    return jnp.where(unfinished(probe), 0, probe[1]), probe[0] - first
 
 
 def _look(
@@ -106,15 +56,19 @@ def _look(
     return _Look(residual, finite, within, exploded, is_best, budget), changes
 
 
-def _has_stalled(method: Method, run: Run, residual: jax.Array, floor: jax.Array) -> jax.Array:
-    """Returns whether more steps are futile. `floor` is 0 unless it was just measured."""
+def _has_stalled(method: Method, run: Run, residual: jax.Array, floor: Floor) -> jax.Array:
+    """Returns whether more steps are futile. The floor is 0 unless it was just measured."""
     lull = run.num_evals - run.best_at
     # A method has a floor of its own: momentum amplifies rounding, and tiny steps round away.
-    noise = jnp.maximum(16 * floor, 100 * epsilon(run.params) * run.initial)
+    noise = jnp.maximum(16 * floor.height, 100 * epsilon(run.params) * run.initial)
     jitters = (run.best_residual <= noise) & (lull >= jnp.maximum(256, run.num_evals // 2))
-    frozen = (run.best_residual <= 1e4 * floor) & (abs(residual - run.judged) <= 1e-4 * residual)
+    if method.adaptive:  # It often stays put for a round, and then finds a way on.
+        stuck = lull // 2 >= 512 + run.best_at
+    else:
+        stuck = abs(residual - run.judged) <= 1e-4 * residual
+    frozen = (run.best_residual <= 1e4 * floor.height) & stuck
     lost = method.adaptive & (lull // 32 >= 64 + run.best_at)
-    return (run.best_residual <= floor) | jitters | frozen | lost
+    return floor.reached | jitters | frozen | lost
 
 
 def _decide(
@@ -123,16 +77,15 @@ def _decide(
     limits: Limits,
     look: _Look,
     starting: jax.Array,
-    floor: jax.Array,
-    spent: jax.Array,
+    floor: Floor,
 ) -> dict[str, Any]:
     """Returns the status and the other fields of `run` that change, given the rounding floor."""
     residual, finite = look.residual, look.finite
-    initial_floor = jnp.where(starting, floor, run.initial_floor)
-    run = run._replace(num_evals=run.num_evals + spent)
+    initial_floor = jnp.where(starting, floor.height, run.initial_floor)
+    run = run._replace(num_evals=run.num_evals + floor.spent)
     # Params that run off raise the floor to any residual, so only a modest floor counts.
     modest = jnp.maximum(100 * default_rtol(run.params) * run.initial, 2 * initial_floor)
-    at_floor = limits.accepts_floor & (run.best_residual <= jnp.minimum(floor, modest))
+    at_floor = limits.accepts_floor & floor.reached & (run.best_residual <= modest)
     # Growth that ends in overflow is divergence, whatever the field's scale.
     growing = (run.residual > 1e3 * run.initial) | (
         (run.residual > run.initial) & (run.residual > 1e-4 * jnp.finfo(residual.dtype).max)
@@ -168,6 +121,6 @@ def judge(problem: Problem, method: Method, run: Run, limits: Limits) -> Run:
         # A fixed method records each of its steps by itself.
         recorder = optax.tree.where(starting | method.adaptive, offered, run.recorder)
         run = run._replace(recorder=recorder)
-    floor, spent = _rounding_floor(problem, run, natural, look)
-    changes = _decide(method, run, limits, look, starting, floor, spent)
+    floor = rounding_floor(problem, run, natural, look.is_best, look.probe_budget)
+    changes = _decide(method, run, limits, look, starting, floor)
     return run._replace(residual=residual, judged=residual, **changes)

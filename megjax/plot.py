@@ -125,7 +125,7 @@ def convergence(
 ) -> Axes:
     """Draws a run's residual against its field evaluations, with the predicted rate dashed.
 
-    Call it again with the same `ax` to compare runs.
+    A cross ends a run that failed. Call it again with the same `ax` to compare runs.
 
     Args:
         solution: the result of one `solve` with `record` above 0.
@@ -156,7 +156,13 @@ def convergence(
     rate = solution.predicted_rate if rate is None else rate
     ax = _axes(ax)
     evals, residual = evals[np.isfinite(residual)], residual[np.isfinite(residual)]
-    (line,) = ax.plot(evals, residual, marker="o" if evals.size == 1 else None, label=label)
+    failed = not solution.converged
+    if failed and residual.size > 1 and residual[-1] < residual[-2]:
+        # The result is an earlier, better point, and a line to it would look like a recovery.
+        evals, residual = evals[:-1], residual[:-1]
+    marker = "x" if failed else "o" if evals.size == 1 else None
+    last = slice(max(evals.size - 1, 0), None)
+    (line,) = ax.plot(evals, residual, marker=marker, markevery=last, label=label)
     positive = residual[residual > 0]
     if positive.size:
         ax.set_yscale("log")

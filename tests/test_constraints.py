@@ -154,7 +154,8 @@ class TestMatrixGames:
         assert solution.converged and solution.num_steps == 0
 
     def test_jit_and_vmap_in_float32_with_one_bad_member(self):
-        payoffs = np.random.default_rng(0).standard_normal((4, 5, 7))
+        plain = np.random.default_rng(1).standard_normal((12, 8, 11))
+        payoffs = np.concatenate([plain, 1e6 * plain, plain + 100])
         payoffs[2, 0, 0] = np.nan
         with jax.enable_x64(False):
             game = megjax.games.matrix_game(payoffs[0])
@@ -164,10 +165,13 @@ class TestMatrixGames:
             found = jax.tree.map(np.asarray, jax.jit(jax.vmap(solve_one))(payoffs))
         x, y = found.params
         assert x.dtype == found.residual_step.dtype == np.float32
-        assert found.status.tolist() == [0, 0, megjax.Status.NONFINITE, 0]
-        np.testing.assert_allclose(x[2], 1 / 5, atol=1e-6)
+        assert found.status[:4].tolist() == [0, 0, megjax.Status.NONFINITE, 0]
+        np.testing.assert_allclose(x[2], 1 / 8, atol=1e-6)
         for i in (0, 1, 3):
             assert_equilibrium(payoffs[i], (x[i], y[i]), 1e-4)
+        # No run gives up while its gap is far above float32's rounding of the payoffs.
+        for i in range(12, 36):
+            assert (x[i] @ plain[i % 12]).max() - (plain[i % 12] @ y[i]).min() < 5e-3
 
 
 def extragradient_evals(payoff, step, budget):

@@ -59,6 +59,8 @@ def test_complex_params_get_the_direction_of_ascent():
         (lambda: megjax.minimax_field(sum, has_aux=True), (1.0, 2.0), TypeError, "pair"),
         (lambda: megjax.minimax_field(sum), {"x": 1.0, "y": 2.0}, ValueError, "`maximize`"),
         (lambda: megjax.minimax_field(sum, maximize=(0, 1)), (1.0, 2.0), TypeError, "`maximize`"),
+        (lambda: megjax.minimax_field(lambda x, y: x), (1.0, 2.0), TypeError, "x, y = params"),
+        (lambda: megjax.minimax_field(lambda p: p + 1), (1.0, 2.0), TypeError, "^can only concat"),
         (lambda: megjax.minimax_field(sum), (1.0, 2), TypeError, r"params\[1\].*floating"),
     ],
 )

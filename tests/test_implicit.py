@@ -240,3 +240,13 @@ class TestFailureUnderConstraints:
         w, derivatives = differentiate((matrix, offset, 0 * bend), 0.7, BOX, 10_000)
         assert np.abs(field(w, matrix, offset, 0.0)[SIZE:]).max() < 1e-9
         assert all(np.isnan(part).all() for part in jax.tree.leaves(derivatives))
+
+
+def test_a_parameter_that_enters_only_one_players_gradient():
+    """The answer is x = -t³, y = 0, and some leaves of each tangent system are constant."""
+    game = megjax.minimax_field(lambda p, t: p[0] * p[1] + t**3 * p[1])
+    x = lambda t: megjax.solve(
+        game, (0.0, 0.0), STEADY._replace(extrapolation=2.0), args=(t,)
+    ).params[0]
+    slope, bend = jax.jit(jax.value_and_grad(jax.grad(x)))(3.0)
+    assert (slope, bend) == (pytest.approx(-27), pytest.approx(-18))

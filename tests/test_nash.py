@@ -132,6 +132,11 @@ class TestFreePlayers:
         assert joined.curvature == pytest.approx({"both": (5 - 5**0.5) / 2}, abs=1e-3)
 
 
+def test_a_large_player_does_not_vouch_for_a_small_one():
+    check = lambda y: megjax.check_nash(lambda p: (p[0] - 1e7, p[1] - 0.5), (1e7, y))
+    assert (check(3.0).verdict, check(0.5 + 1e-9).verdict) == ("undecided", "certified")
+
+
 class TestConstraints:
     @hypothesis.given(st.integers(0, 1000), st.floats(0, 3), st.integers(2, SIZE))
     def test_simplices_match_dense_eigenvalues_on_the_face(self, seed, shift, support):

@@ -309,6 +309,8 @@ class TestBadInput:
             (lambda: megjax.step(optimizer, field, state, START), "optimizer's state"),
             (lambda: megjax.step(optimizer, lambda w: w[:2], START, state), "output of `field`"),
             (lambda: megjax.step(optimizer, lambda w: (w, 0), START, state), "has_aux"),
+            (lambda: megjax.step(optimizer, field, START, state, args=(1,)), "no keyword `args`"),
+            (lambda: megjax.step(optimizer, lambda w, c: w, START, state), "`field` is called"),
             (lambda: megjax.eval_params(START, state), "optimizer's state"),
             (lambda: megjax.eval_params(state, START[:2]), "not laid out"),
         ]:

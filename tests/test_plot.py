@@ -32,6 +32,12 @@ def swept(grid, status, evals):
     return Sweep({name: np.array(values) for name, values in grid.items()}, solutions)
 
 
+def test_a_diverged_run_ends_in_a_cross_and_does_not_seem_to_recover(ax):
+    history = History(np.array([1, 3, 5, 7]), np.array([1.0, 1e4, 1e8, 1.0]))
+    (line,) = plot.convergence(Solution(None, DIVERGED, 1.0, 3, 7, history=history), ax=ax).lines
+    assert line.get_ydata().tolist() == [1, 1e4, 1e8] and line.get_marker() == "x"
+
+
 def test_the_robust_region_of_a_tuned_cross_is_drawn_on_it(ax):
     shape = Cross(1, 9, 3)
     assert plot.spectrum(shape, tune(shape), ax=ax) is ax

@@ -58,6 +58,22 @@ def test_a_tolerance_below_the_floor_stalls_promptly(method):
     assert solution.residual < 1e-13 and solution.num_evals < 2 * reachable.num_evals + 150
 
 
+def test_the_rounding_of_a_stiff_entry_hides_no_other_entrys_error():
+    stiff, start = np.eye(SIZE), np.zeros(SIZE)
+    stiff[0, 0], start[0] = 1e14, 100
+    offset = np.r_[-1e16, np.full(SIZE - 1, -0.1)]
+    solution = megjax.solve(affine, start, args=(stiff, offset))
+    np.testing.assert_allclose(solution.params[1:], 0.1)
+    stiff[1:] = 0
+    assert not quiet_solve(affine, start, args=(stiff, offset)).converged
+
+
+def test_a_projection_in_the_optimizer_alone_is_pointed_out():
+    method = megjax.meg(*GOOD, projection=optax.projections.projection_non_negative)
+    with pytest.warns(ConvergenceWarning, match="Pass it to `solve` too"):
+        megjax.solve(lambda w: w + 1, 1.0, method, max_evals=50)
+
+
 def test_steps_that_round_away_stall():
     solution = quiet_solve(lambda w: w - 1, np.float32(1.01), Hyperparams(1e-3, 0.0, 0.0))
     assert solution.status == Status.STALLED and solution.num_evals < 10_000
@@ -98,6 +114,10 @@ def test_no_warning_under_jit():
         ({"field": lambda w: (w, 1.0)}, ValueError, "structure.*has_aux=True"),
         ({"field": lambda w: w[:1]}, ValueError, r"shape \(2,\).*shape \(1,\)"),
         ({"field": lambda w: 1j * w}, TypeError, "is real, but"),
+        ({"field": jnp.sum}, ValueError, "as a loss does.*minimax_field"),
+        ({"field": lambda w, scale: w}, TypeError, "`field` is called with the params and 0 more"),
+        ({"params": megjax.Solution(1.0, 0, 0.0, 0, 0)}, TypeError, "solution.params"),
+        ({"method": megjax.Cross(1, 2, 1)}, TypeError, "megjax.tune"),
         ({"has_aux": True}, TypeError, "pair"),
         ({"params": np.ones(2, int)}, TypeError, "floating"),
         ({"params": {}}, ValueError, "`params` is empty"),

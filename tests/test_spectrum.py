@@ -74,6 +74,7 @@ def test_autotune_under_vmap_and_on_bad_jacobians():
     assert megjax.convergence_rate(jax.tree.map(lambda x: x[0], batch), [1, 9]) < 0.7
     assert np.isnan(batch.learning_rate[1])
     assert megjax.convergence_rate(tune(np.diag([0.0, 4.0])), [4]) < 0.5
+    assert megjax.convergence_rate(tune(np.array([[0.0, 1], [-1, 0]])), [1j]) < 0.2
     with pytest.raises(ValueError, match="is zero"):
         tune(np.zeros((2, 2)))
     with pytest.raises(ValueError, match="not finite"):
