@@ -45,6 +45,8 @@ def call_on_params(name: str, function: Any, params: Tree, args: tuple[Any, ...]
 
 def check_real_scalar(name: str, value: Any) -> None:
     """Raises unless `value` is one real number, concrete or traced."""
+    if type(value) in (int, float):
+        return
     numeric = isinstance(value, int | float | np.generic | np.ndarray | jax.Array)
     if not numeric or not any(
         jnp.issubdtype(value.dtype if hasattr(value, "dtype") else type(value), kind)
@@ -70,6 +72,12 @@ def as_params(params: Tree) -> Tree:
     """Returns `params` as JAX arrays of fixed dtype, or raises if they cannot be optimized."""
 
     def convert(path: Any, leaf: Any) -> jax.Array:
+        if (
+            isinstance(leaf, jax.Array)
+            and leaf.dtype in (np.float32, np.float64)
+            and not leaf.weak_type
+        ):
+            return leaf
         if not isinstance(leaf, int | float | complex | np.generic | np.ndarray | jax.Array):
             raise TypeError(
                 f"`{_where('params', path)}` is a {type(leaf).__name__}, not an array. "

@@ -20,7 +20,7 @@ from megjax._tree import Tree, flatten
 # JAX keys its traces on the function object. Each entry keeps alive whatever the user's function
 # closes over, so only the most recently used are kept.
 _CAPACITY = 64
-_functions: collections.OrderedDict[Hashable, Callable[..., Any]] = collections.OrderedDict()
+_tracers: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -45,6 +45,35 @@ def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Trace:
+    """A trace, as a pytree without leaves, which a jitted function can return."""
+
+    constants: list[Any]
+    jaxpr: Jaxpr
+    structure: Any
+
+
+def _tracer(call: Callable[..., Any], structure: Any, fixed: tuple[Any, ...]) -> Any:
+    """Returns a function from the data and the inputs to the trace of `call`, plain and jitted.
+
+    The jitted one computes nothing. It recalls the trace for the same shapes and JAX settings far
+    faster than `make_jaxpr` does, which matters to a solve of a few milliseconds.
+    """
+
+    def function(data: list[Any], *inputs: Tree) -> Any:
+        values = iter(data)
+        merged = [next(values) if leaf is None else leaf for leaf in fixed]
+        return call(structure.unflatten(merged), *inputs)
+
+    def trace(*operands: Tree) -> _Trace:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
+        return _Trace(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
+
+    return trace, jax.jit(trace)
+
+
 def stage(call: Callable[..., Any], captured: Tree, *inputs: Tree) -> Staged:
     """Traces `call(captured, *inputs)`, or recalls the trace.
 
@@ -57,23 +86,19 @@ def stage(call: Callable[..., Any], captured: Tree, *inputs: Tree) -> Staged:
     leaves, structure = flatten(captured)
     data = [leaf for leaf in leaves if _is_data(leaf)]
     fixed = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
-
-    def function(data: list[Any], *inputs: Tree) -> Any:
-        values = iter(data)
-        merged = [next(values) if leaf is None else leaf for leaf in fixed]
-        return call(structure.unflatten(merged), *inputs)
-
     key: Hashable = (call, structure, fixed)
     try:
         with _lock:
-            traceable = _functions.get(key, function)
+            tracer = _tracers.get(key)
     except TypeError:  # An unhashable leaf may have changed since the last call.
-        key, traceable = None, function
-    closed, shapes = jax.make_jaxpr(traceable, return_shape=True)(data, *inputs)
-    if key is not None and not is_traced(closed.consts):
+        key, tracer = None, None
+    trace, recall = tracer = tracer or _tracer(call, structure, fixed)
+    concrete = all(map(_is_data, jax.tree.leaves(inputs))) and not is_traced(data, inputs)
+    found = (recall if concrete and key is not None else trace)(data, *inputs)
+    if key is not None and not is_traced(found.constants):
         with _lock:
-            _functions[key] = traceable
-            _functions.move_to_end(key)
-            if len(_functions) > _CAPACITY:
-                _functions.popitem(last=False)
-    return Staged(list(closed.consts), data, closed.jaxpr, jax.tree.structure(shapes))
+            _tracers[key] = tracer
+            _tracers.move_to_end(key)
+            if len(_tracers) > _CAPACITY:
+                _tracers.popitem(last=False)
+    return Staged(found.constants, data, found.jaxpr, found.structure)
