@@ -58,9 +58,12 @@ def rounding_floor(
 
         def nudge(w: jax.Array, r: jax.Array) -> jax.Array:
             eps = float(jnp.finfo(w.dtype).eps)
-            share = jnp.where(stage == 1, _ROUNDINGS * eps, -(eps ** (2 / 3)))
-            shift = (jnp.abs(w) * share).astype(w.dtype)
-            return jnp.where(stage == 0, w, w + jnp.where(r.real > 0, shift, -shift))
+            share = jnp.where(stage == 1, _ROUNDINGS * eps, eps ** (2 / 3))
+            # With the share inside `abs`, XLA cannot lift that out of a loop that seldom runs.
+            shift = jnp.abs(share.astype(w.dtype) * w).astype(w.dtype)
+            return jnp.where(
+                stage == 0, w, w + jnp.where((r.real > 0) == (stage == 1), shift, -shift)
+            )
 
         point = problem.project(jax.tree.map(nudge, run.best, reference))
         value = problem.value(point)
