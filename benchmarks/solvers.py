@@ -32,7 +32,7 @@ PEERS: dict[str, Callable[..., _peers.Runner]] = {
     "Anderson": functools.partial(_peers.looped, _peers.anderson),
     "optimistic GD": functools.partial(_peers.looped, _peers.optimistic),
 }
-_REPEATS = 5
+_REPEATS = 15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,8 +57,8 @@ class Row:
 
 
 def _cap(problem: Problem, dense: bool) -> float:
-    """Returns the time cap in seconds: 1 at a family's smaller size, and 5 at its larger."""
-    return max(1.0, 5 * ((problem.size / 4000) ** 2 if dense else problem.size / 1e6))
+    """Returns the time cap in seconds: 4 at a family's smaller size, and 20 at its larger."""
+    return max(4.0, 20 * ((problem.size / 4000) ** 2 if dense else problem.size / 1e6))
 
 
 @functools.cache
@@ -111,7 +111,7 @@ def _ranked_settings(peer: str, family: str, size: int, config: Config) -> list[
         """Runs a short race. The time of an unfinished run is extrapolated from its residual."""
         record = min((score for score, _ in tried), default=math.inf)
         runner = PEERS[peer](problem, config.rtol, **setting)
-        allowed = min(_cap(problem, FAMILIES[family].dense) / 5, 1.5 * record)
+        allowed = min(_cap(problem, FAMILIES[family].dense) / 20, 1.5 * record)
         seconds, params = timed(lambda: runner(allowed))
         residual = max(problem.relative_residual(params), config.rtol)
         score = seconds * math.log(config.rtol, residual) if residual < 1 else math.inf
@@ -166,7 +166,7 @@ def measure(
     kind = FAMILIES[family]
     problem = kind.build(size)
     field, start, args = problem.field, problem.start, problem.args
-    cap = cap or _cap(problem, kind.dense)
+    cap = cap or (1.0 if config.quick else _cap(problem, kind.dense))
     thunks: dict[str, Callable[[], Any]] = {}
     samples: dict[str, list[float]] = {}
 
@@ -198,7 +198,7 @@ def measure(
 
     for turn in range(1, _REPEATS):
         for label in list(thunks)[:: (-1) ** turn]:
-            if sum(samples[label]) < cap / 5:
+            if sum(samples[label]) < cap / 4:
                 samples[label].append(timed(thunks[label])[0])
     seconds = {label: float(np.median(values)) for label, values in samples.items()}
     name = f"{problem.name}, {problem.size}"

@@ -140,7 +140,7 @@ def peaks(*trees: Tree) -> list[jax.Array]:
     def of_leaves(*leaves: jax.Array) -> list[jax.Array]:
         sizes = [jnp.abs(x).astype(dtype) for x in leaves]
         sizes = [jnp.where(jnp.isnan(x), jnp.inf, x) for x in sizes]
-        if is_small(leaves[0]) and len(leaves) > 1:
+        if len(leaves) > 1:
             return reduce_together(jax.lax.max, *sizes)
         return [jnp.max(x, initial=0) for x in sizes]
 
