@@ -58,7 +58,7 @@ def _time_row(problem: Problem, config: Config) -> list[Any]:
             "solve": lambda: megjax.solve(field, start, hyperparams, args=args, rtol=config.rtol),
             "hand": lambda: fused_loop(field, start, args, hyperparams, config.rtol),
         },
-        repeats=1 if config.quick else 21,
+        repeats=1 if config.quick else 101,
     )
     ours, hand = timings["solve"], timings["hand"]
     for params in (ours.result.params, hand.result[0]):

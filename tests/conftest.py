@@ -7,7 +7,12 @@ import hypothesis
 import jax
 
 # The tests' programs are tiny, so compiling them costs far more than running them.
-_flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+_flags = [
+    os.environ.get("XLA_FLAGS", ""),
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 if jax.__version_info__ < (0, 11):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(_flags)
