@@ -74,8 +74,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         # Saved after each benchmark, so that an interrupted run keeps what it has finished.
         _report.write_json(json_path, results, config)
         if options.update_docs:
-            # A benchmark that reads no matrices has no need of them in its command.
-            used = config.matrices if "config.matrices" in sources[name] else ()
+            # Only one benchmark reads the matrices, so only its command shows them.
+            used = config.matrices if name == "evaluations" else ()
             _report.update_docs(
                 DOCS, name, results[name], dataclasses.replace(config, matrices=used)
             )

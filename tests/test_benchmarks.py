@@ -63,12 +63,14 @@ def test_command_writes_json_and_only_its_own_section(tmp_path, monkeypatch):
     def run(config):
         return [TABLE, Table("s", "Seen", ["a", "b"], [[str(jnp.ones(1).dtype), config.scaled(8)]])]
 
-    (tmp_path / "toy.py").write_text("def run(config): config.matrices")
+    (tmp_path / "evaluations.py").write_text("def run(config): ...")
     matrix, docs, out = tmp_path / "m.mtx", tmp_path / "docs.md", tmp_path / "out" / "r.json"
     matrix.touch()
     other = "\n<!-- begin other -->\nkept\n<!-- end other -->\n"
-    docs.write_text(f"Method.\n<!-- begin toy -->\n{'stale ' * 999}\n<!-- end toy -->{other}")
-    monkeypatch.setitem(sys.modules, "benchmarks.toy", types.SimpleNamespace(run=run))
+    docs.write_text(
+        f"Method.\n<!-- begin evaluations -->\n{'stale ' * 999}\n<!-- end evaluations -->{other}"
+    )
+    monkeypatch.setitem(sys.modules, "benchmarks.evaluations", types.SimpleNamespace(run=run))
     monkeypatch.setattr(cli, "FOLDER", tmp_path)
     monkeypatch.setattr(cli, "DOCS", docs)
     monkeypatch.setattr(cli.jax, "clear_caches", lambda: None)
@@ -76,10 +78,10 @@ def test_command_writes_json_and_only_its_own_section(tmp_path, monkeypatch):
     cli.main([*flags, "--json", str(out), "--matrices", str(matrix)])
 
     report, text = json.loads(out.read_text("utf-8")), docs.read_text("utf-8")
-    rows = [table["rows"] for table in report["benchmarks"]["toy"]]
+    rows = [table["rows"] for table in report["benchmarks"]["evaluations"]]
     assert rows == [[["|v|", 0.5], ["b", "nan"]], [["float32", 4]]]
     assert text.startswith("Method.\n") and text.endswith(other) and "stale" not in text
-    assert "--only toy --dtype float32 --size 0.5 --matrices m.mtx`" in text
+    assert "--only evaluations --dtype float32 --size 0.5 --matrices m.mtx`" in text
     assert report["hardware"] in text and f"numpy {np.__version__}" in text
     assert str(tmp_path) not in text + json.dumps(report)
 
