@@ -18,8 +18,8 @@ _Verdict = Literal["certified", "refuted", "undecided"]
 _HEADLINES = {
     "certified": "Certified: a strict local Nash equilibrium. Distant deviations are not examined.",
     "refuted": "Refuted: not a Nash equilibrium.",
-    "undecided": "Undecided: stationary, and no player is shown to gain by a small deviation. If "
-    "each loss is convex in its player's own params, it is a Nash equilibrium to tolerance.",
+    "undecided": "Undecided: neither certified nor refuted. If each loss is convex in its player's "
+    "own params, the residual alone decides: check that its tolerance suits the game.",
 }
 
 
@@ -129,13 +129,13 @@ def _judge_player(label: Hashable, face: Face, leeway: float) -> tuple[float, _V
         return least, "undecided", f"{figure}, which decides nothing, as {obstacle}"
     if least < -face.margin:
         return least, "refuted", f"{figure}, so a small deviation lowers their loss"
+    if not face.offset <= leeway:
+        reason = "part of their residual is large for its own scale; solve further, or set `atol`"
+        return least, "undecided", f"{figure}, but {reason}"
     if not face.complete:
         return least, "undecided", f"{figure}, an estimate; raise `num_steps` to settle it"
     if least <= face.margin:
         return least, "undecided", f"{figure}, within {face.margin:.1g} of 0, which decides nothing"
-    if not face.offset <= leeway:
-        reason = "part of their residual is large for its own scale; solve further, or set `atol`"
-        return least, "undecided", f"{figure}, but {reason}"
     if np.isinf(least):
         return least, "certified", "held in every direction by their constraints"
     return least, "certified", f"{figure}, positive in every direction"

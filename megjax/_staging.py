@@ -45,6 +45,12 @@ def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
 
 
+def _may_change_unseen(leaf: Any) -> bool:
+    """Returns whether it is a plain object, whose attributes can change while its hash stays."""
+    has_attributes = hasattr(leaf, "__dict__") or hasattr(leaf, "__slots__")
+    return has_attributes and not callable(leaf) and type(leaf).__hash__ is object.__hash__
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Trace:
@@ -86,7 +92,7 @@ def stage(call: Callable[..., Any], captured: Tree, *inputs: Tree) -> Staged:
     leaves, structure = flatten(captured)
     data = [leaf for leaf in leaves if _is_data(leaf)]
     fixed = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
-    key: Hashable = (call, structure, fixed)
+    key: Hashable = None if any(map(_may_change_unseen, fixed)) else (call, structure, fixed)
     try:
         with _lock:
             tracer = _tracers.get(key)

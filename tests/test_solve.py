@@ -153,6 +153,17 @@ def test_flags_and_functions_pass_through_args():
     assert solution.params == pytest.approx(np.arctanh(-0.5))
 
 
+def test_a_plain_object_in_args_is_read_again():
+    class Settings:
+        pass
+
+    settings, field = Settings(), lambda w, settings: w - settings.target
+    for target in (2.0, 3.0):
+        settings.target = target
+        solution = megjax.solve(field, 0.0, Hyperparams(0.5, 0.0, 0.0), args=(settings,))
+        assert solution.params == pytest.approx(target)
+
+
 def test_one_bad_member_does_not_spoil_a_batch():
     rates, momenta = np.array([0.05, 5.0, 0.05, np.nan]), np.array([0.1, 0.1, 1.5, 0.1])
     run = lambda h, m: megjax.solve(affine, START, Hyperparams(h, 0.02, m), args=ARGS)
