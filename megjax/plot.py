@@ -53,8 +53,9 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _window(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns real and imaginary coordinates that span the points and the origin, with a border."""
-    left, right, top = min(points.real.min(), 0), max(points.real.max(), 0), abs(points.imag).max()
-    size = float(max(right - left, 2 * top)) or 1.0
+    left, right = float(points.real.min(initial=0)), float(points.real.max(initial=0))
+    top = float(np.abs(points.imag).max())
+    size = max(right - left, 2 * top) or 1.0
     across = np.linspace(-1, 1, _MAP_PIXELS)
     half_width, half_height = 0.6 * max(right - left, size / 5), 1.2 * max(top, size / 10)
     return (left + right) / 2 + half_width * across, half_height * across
