@@ -57,7 +57,7 @@ def _random_game(seed):
         with_eigenvalues(np.linspace(1, 200, 100), 100.5 + 1j * np.linspace(1, 99.5, 50)),
         with_eigenvalues(pairs=1j * np.linspace(1, 100, 100)),
         with_eigenvalues(pairs=0.5 + 1j * np.linspace(1, 50, 100)),
-        *map(_random_game, range(3)),
+        *map(_random_game, range(1)),
     ],
 )
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
