@@ -72,27 +72,21 @@ def as_params(params: Tree) -> Tree:
     """Returns `params` as JAX arrays of fixed dtype, or raises if they cannot be optimized."""
 
     def convert(path: Any, leaf: Any) -> jax.Array:
-        if (
-            isinstance(leaf, jax.Array)
-            and leaf.dtype in (np.float32, np.float64)
-            and not leaf.weak_type
-        ):
-            return leaf
         if not isinstance(leaf, int | float | complex | np.generic | np.ndarray | jax.Array):
             raise TypeError(
                 f"`{_where('params', path)}` is a {type(leaf).__name__}, not an array. "
                 "Keep only arrays in `params`, and pass the rest through `args`."
             )
-        array = jnp.asarray(leaf)
+        array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
         if not jnp.issubdtype(array.dtype, jnp.inexact):
+            if _where("params", path) == "params.status":
+                raise TypeError("`params` is the whole result of a solve. Pass `solution.params`.")
             raise TypeError(
                 f"`{_where('params', path)}` has dtype {array.dtype}, but params must be floating "
                 "point. Write 1.0 for 1, or convert with `.astype(float)`."
             )
         return jnp.asarray(array, array.dtype) if array.weak_type else array
 
-    if hasattr(params, "params") and hasattr(params, "residual"):
-        raise TypeError("`params` is the whole result of a solve. Pass `solution.params`.")
     arrays = jax.tree.map_with_path(convert, params)
     if not any(leaf.size for leaf in jax.tree.leaves(arrays)):
         raise ValueError("`params` is empty. Pass a pytree with at least one number in it.")
