@@ -102,7 +102,7 @@ def planted(seed, sets, degenerate=False):
 class TestMatrixGames:
     def test_the_linear_programs_value_for_a_tenth_of_extragradients_evaluations(self):
         savings = []
-        for payoff in map(random_payoff, range(3)):
+        for payoff in map(random_payoff, range(10)):
             ours = solve(zero_sum(payoff), rtol=1e-9)
             assert_equilibrium(payoff, ours.params)
             # Cutting extragradient short can only understate the saving.

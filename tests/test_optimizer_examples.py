@@ -51,9 +51,10 @@ def test_extra_adam_is_meg_adam_without_momentum():
     assert_allclose(peer, calls(megjax.meg_adam(0.05, 0.05, 0.0), 10)[0], atol=1e-12)
 
 
-def test_the_training_benchmark_reports_on_seeds_that_it_did_not_tune_on():
-    assert len(training.REPORTED_SEEDS) == 5
+def test_training_benchmark():
+    (table,) = training.run(Config(quick=True))
     assert not set(training.TUNING_SEEDS) & set(training.REPORTED_SEEDS)
+    assert all(0 < row[1] <= 1 and 0 < row[4] <= 1 for row in table.rows)
 
 
 def test_optimizer_benchmark():
