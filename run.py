@@ -4,7 +4,7 @@ python run.py                       solve a game built from real data
 python run.py example NAME [FLAGS]  run one of examples/
 python run.py test [FLAGS]          run the tests; the flags go to pytest
 python run.py bench [FLAGS]         run the benchmarks; see --help
-python run.py lint                  run ruff and mypy
+python run.py lint                  run ruff, mypy and import-linter
 """
 
 import hashlib
@@ -66,10 +66,11 @@ def bench(*flags: str) -> int:
 
 
 def lint(*flags: str) -> int:
-    """Runs ruff on all code, and mypy on the source."""
+    """Runs ruff on all code, and checks the types and the direction of imports in the source."""
     set_up("lint")
     checks = [("ruff", "check", *flags), ("ruff", "format", "--check"), ("mypy",)]
-    return max([call(*check, folder=ROOT) for check in checks])
+    layers = subprocess.call([str(PYTHON.with_name("lint-imports")), "--no-cache"], cwd=ROOT)
+    return max(layers, *[call(*check, folder=ROOT) for check in checks])
 
 
 def main(command: str = "", *flags: str) -> int:

@@ -1,20 +1,22 @@
 """Equilibria of differentiable games, by the momentum extragradient method (MEG)."""
 
-from megjax import games, plot, theory
-from megjax._adam import meg_adam
-from megjax._fields import minimax_field, vector_field
-from megjax._gap import duality_gap
-from megjax._hyperparams import Hyperparams
-from megjax._nash import NashCheck, check_nash
-from megjax._optimizer import MegState, meg
-from megjax._rate import convergence_rate
-from megjax._shapes import Cross, ShiftedImaginary, TwoIntervals
-from megjax._solution import ConvergenceWarning, History, Solution, Status
-from megjax._solve import solve
-from megjax._spectrum import autotune, estimate_spectrum
-from megjax._step import eval_params, step
-from megjax._sweep import Sweep, sweep
-from megjax._tuning import tune
+import sys as _sys
+
+from megjax import _pickles, games, plot, theory
+from megjax._core.fields import minimax_field, vector_field
+from megjax._core.hyperparams import Hyperparams
+from megjax._core.solution import ConvergenceWarning, History, Solution, Status
+from megjax._nash.check import NashCheck, check_nash
+from megjax._nash.gap import duality_gap
+from megjax._optim.adam import meg_adam
+from megjax._optim.optimizer import MegState, meg
+from megjax._optim.stepping import eval_params, step
+from megjax._solver.call import solve
+from megjax._sweep.solves import Sweep, sweep
+from megjax._tuning.estimate import autotune, estimate_spectrum
+from megjax._tuning.optimal import tune
+from megjax._tuning.rate import convergence_rate
+from megjax._tuning.shapes import Cross, ShiftedImaginary, TwoIntervals
 
 __all__ = [
     "ConvergenceWarning",
@@ -46,3 +48,5 @@ __all__ = [
     "tune",
     "vector_field",
 ]
+
+_pickles.keep_loading(_sys.modules[__name__])

@@ -12,16 +12,16 @@ import jax
 import numpy as np
 
 from megjax import theory
-from megjax._checks import check_real_scalar
-from megjax._hyperparams import Hyperparams
-from megjax._rate import as_hyperparams, evaluation_rates
-from megjax._shapes import Shape, Spectrum, as_spectrum, corners
-from megjax._solution import Solution, Status
+from megjax._core.checks import check_real_scalar
+from megjax._core.hyperparams import Hyperparams
+from megjax._core.solution import Solution, Status
+from megjax._tuning.rate import as_hyperparams, evaluation_rates
+from megjax._tuning.shapes import Shape, Spectrum, as_spectrum, corners
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from megjax._sweep import Sweep
+    from megjax._sweep.solves import Sweep
 
 __all__ = ["convergence", "spectrum", "sweep"]
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._tree import Tree
+from megjax._core.tree import Tree
 from megjax.games._game import Game, complexes, reals, zero_sum
 
 _Formula: TypeAlias = Callable[[Any], Any]

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._checks import is_traced
-from megjax._fields import Field
-from megjax._tree import Tree
+from megjax._core.checks import is_traced
+from megjax._core.fields import Field
+from megjax._core.tree import Tree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

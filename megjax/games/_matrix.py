@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import optax
 
-from megjax._tree import Tree
+from megjax._core.tree import Tree
 from megjax.games._game import Game, as_data, matmul, reals, zero_sum
 
 

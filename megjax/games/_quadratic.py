@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._checks import check_count
-from megjax._shapes import Cross, Shape, ShiftedImaginary, TwoIntervals
-from megjax._tree import Tree
+from megjax._core.checks import check_count
+from megjax._core.tree import Tree
+from megjax._tuning.shapes import Cross, Shape, ShiftedImaginary, TwoIntervals
 from megjax.games._game import Game, as_data, complexes, matmul, reals, zero_sum
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._checks import check_real_scalar, is_traced
-from megjax._hyperparams import Hyperparams
-from megjax._rate import as_hyperparams
+from megjax._core.checks import check_real_scalar, is_traced
+from megjax._core.hyperparams import Hyperparams
+from megjax._tuning.rate import as_hyperparams
 
 
 def check_sign(name: str, value: Any, *, zero: bool, why: str = "") -> None:

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._checks import is_traced
-from megjax._hyperparams import Hyperparams
-from megjax._shapes import Spectrum, as_spectrum, corners
+from megjax._core.checks import is_traced
+from megjax._core.hyperparams import Hyperparams
+from megjax._tuning.shapes import Spectrum, as_spectrum, corners
 from megjax.theory._arguments import check_sign
 
 

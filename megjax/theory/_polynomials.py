@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._checks import is_traced
-from megjax._hyperparams import Hyperparams
-from megjax._rate import as_hyperparams, gain
-from megjax._shapes import as_eigenvalues
+from megjax._core.checks import is_traced
+from megjax._core.hyperparams import Hyperparams
+from megjax._tuning.rate import as_hyperparams, gain
+from megjax._tuning.shapes import as_eigenvalues
 from megjax.theory._arguments import as_steps, check_root_of, check_sign
 
 

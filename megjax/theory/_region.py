@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._checks import check_count
-from megjax._hyperparams import Hyperparams
-from megjax._rate import as_hyperparams, gain, vertex
-from megjax._shapes import as_eigenvalues, working_dtype
+from megjax._core.checks import check_count
+from megjax._core.hyperparams import Hyperparams
+from megjax._tuning.rate import as_hyperparams, gain, vertex
+from megjax._tuning.shapes import as_eigenvalues, working_dtype
 from megjax.theory._arguments import check_root_of, check_sign
 
 

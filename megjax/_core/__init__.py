@@ -1,0 +1,8 @@
+"""What a game is, and the update rule, written once. Every other layer builds on this one.
+
+- `tree`: vector arithmetic on pytrees. `checks`: errors for bad input.
+- `fields`, `projection`: a game's field and its feasible set, from the user's functions.
+- `staging`: those functions as data. `problem`: a staged game and its residual.
+- `hyperparams`, `rule`: MEG's settings and its update.
+- `solution`, `advice`: what a solve returns, and what it says when it fails.
+"""

@@ -1,0 +1,169 @@
+"""Checks of what callers pass in. Each error names the argument and the mend."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from megjax._core.tree import Tree, flatten
+
+
+def is_traced(*trees: Tree) -> bool:
+    """Returns whether any leaf is a tracer, whose value cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def _where(name: str, path: Any) -> str:
+    return name + jax.tree_util.keystr(path)
+
+
+def check_callable(name: str, function: Any, form: str) -> None:
+    """Raises unless `function` can be called. `form` shows the call expected of it."""
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function `{form}`, got {type(function).__name__}.")
+
+
+def call_on_params(name: str, function: Any, params: Tree, args: tuple[Any, ...]) -> Any:
+    """Returns `function(params, *args)`, and explains if it takes other arguments."""
+    try:
+        return function(params, *args)
+    except TypeError as error:
+        try:
+            inspect.signature(function).bind(params, *args)
+        except TypeError:
+            raise TypeError(
+                f"`{name}` is called with the params and {len(args)} more from `args`, which does "
+                f"not fit it: {error}. Take all players' params as one argument, as in "
+                "`x, y = params`, and pass the rest through `args`."
+            ) from error
+        except ValueError:  # It has no signature to compare with.
+            pass
+        raise
+
+
+def check_real_scalar(name: str, value: Any) -> None:
+    """Raises unless `value` is one real number, concrete or traced."""
+    if type(value) in (int, float):
+        return
+    numeric = isinstance(value, int | float | np.generic | np.ndarray | jax.Array)
+    if not numeric or not any(
+        jnp.issubdtype(value.dtype if hasattr(value, "dtype") else type(value), kind)
+        for kind in (jnp.floating, jnp.integer)
+    ):
+        raise TypeError(f"`{name}` must be a real number, got {value!r}.")
+    if np.ndim(value) != 0:
+        raise ValueError(
+            f"`{name}` must be a scalar, got shape {np.shape(value)}. "
+            "To try several values, use `jax.vmap` or `megjax.sweep`."
+        )
+
+
+def check_count(name: str, value: Any, minimum: int) -> None:
+    """Raises unless `value` is a Python or NumPy integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"`{name}` must be a Python integer, got {value!r}.")
+    if value < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, got {value}.")
+
+
+def as_params(params: Tree) -> Tree:
+    """Returns `params` as JAX arrays of fixed dtype, or raises if they cannot be optimized."""
+
+    def convert(path: Any, leaf: Any) -> jax.Array:
+        if not isinstance(leaf, int | float | complex | np.generic | np.ndarray | jax.Array):
+            raise TypeError(
+                f"`{_where('params', path)}` is a {type(leaf).__name__}, not an array. "
+                "Keep only arrays in `params`, and pass the rest through `args`."
+            )
+        array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
+            if _where("params", path) == "params.status":
+                raise TypeError("`params` is the whole result of a solve. Pass `solution.params`.")
+            raise TypeError(
+                f"`{_where('params', path)}` has dtype {array.dtype}, but params must be floating "
+                "point. Write 1.0 for 1, or convert with `.astype(float)`."
+            )
+        return jnp.asarray(array, array.dtype) if array.weak_type else array
+
+    arrays = jax.tree.map_with_path(convert, params)
+    if not any(leaf.size for leaf in jax.tree.leaves(arrays)):
+        raise ValueError("`params` is empty. Pass a pytree with at least one number in it.")
+    return arrays
+
+
+def check_like(what: str, tree: Tree, params: Tree, mend: str) -> None:
+    """Raises unless `tree` has the structure and shapes of `params`.
+
+    Args:
+        what: the subject of the message, such as "the output of `field`".
+        tree: the tree to check.
+        params: the tree to match.
+        mend: a sentence that says what to do.
+    """
+    found, expected = flatten(tree)[1], flatten(params)[1]
+    if found != expected:
+        raise ValueError(
+            f"The structure of {what} is {found}, but that of `params` is {expected}. {mend}"
+        )
+    for (path, param), leaf in zip(
+        jax.tree.leaves_with_path(params), jax.tree.leaves(tree), strict=True
+    ):
+        if np.shape(leaf) != np.shape(param):
+            raise ValueError(
+                f"`{_where('params', path)}` has shape {np.shape(param)}, but {what} has shape "
+                f"{np.shape(leaf)} there. {mend}"
+            )
+
+
+def cast_like(what: str, tree: Tree, params: Tree) -> Tree:
+    """Casts `tree` to the dtypes of `params`, refusing to drop an imaginary part."""
+
+    def cast(path: Any, leaf: Any, param: Any) -> jax.Array:
+        if jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(param):
+            raise TypeError(
+                f"`{_where('params', path)}` is real, but {what} is complex there. "
+                "Return real values, or make the params complex."
+            )
+        return jnp.asarray(leaf).astype(jnp.result_type(param))
+
+    return jax.tree.map_with_path(cast, tree, params)
+
+
+def split_aux(name: str, output: Any, has_aux: bool) -> tuple[Any, Any]:
+    """Returns `(value, aux)` from the output of the user's function `name`."""
+    if not has_aux:
+        return output, None
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            f"With `has_aux=True`, `{name}` must return a pair `(value, aux)`. "
+            "Return the pair, or drop `has_aux`."
+        )
+    return output[0], output[1]
+
+
+def split_field_output(output: Any, params: Tree, has_aux: bool) -> tuple[Tree, Any]:
+    """Returns a field's value, checked against `params` and in their dtypes, and its aux."""
+    value, aux = split_aux("field", output, has_aux)
+    what = "the output of `field`"
+    mend = "A field returns one array for each array of params, in the same containers" + (
+        ", and then its aux." if has_aux else "; if it also returns aux, pass `has_aux=True`."
+    )
+    if getattr(value, "shape", None) == ():
+        mend = "It returns one number, as a loss does: pass `megjax.minimax_field(loss)`, or "
+        mend += "`megjax.vector_field(losses)`."
+    check_like(what, value, params, mend)
+    return cast_like(what, value, params), aux
+
+
+def split_by_prefix(name: str, structure: Any, params: Tree) -> list[Tree]:
+    """Returns the subtrees of `params` at the leaves of the prefix `name`, given its structure."""
+    try:
+        return list(structure.flatten_up_to(params))
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"`{name}` has structure {structure}, which is not a prefix of the structure of "
+            f"`params`, {jax.tree.structure(params)}. Give `{name}` one entry for each player, in "
+            "the same kind of container as the params (a tuple for a tuple, a dict for a dict)."
+        ) from error

@@ -1,0 +1,102 @@
+"""A game as the solvers see it: a checked field, a projection, and the residual of the two."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from megjax._core.checks import call_on_params, check_callable, split_field_output
+from megjax._core.fields import Field
+from megjax._core.projection import apply_projection, as_project, constrains
+from megjax._core.staging import Staged, stage
+from megjax._core.tree import Tree, combine, epsilon, norm, reciprocal, subtract
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A pytree whose leaves are the arrays that the game depends on.
+
+    Attributes:
+        field: maps params to `(value, aux)`.
+        projection: maps params to the feasible set, or is None.
+        step: the η of the natural residual, once `with_step` has chosen it.
+    """
+
+    field: Callable[[Tree], tuple[Tree, Any]]
+    projection: Staged | None = None
+    step: jax.Array | None = None
+
+    def value(self, params: Tree) -> Tree:
+        """Evaluates the field."""
+        return self.field(params)[0]
+
+    def project(self, params: Tree) -> Tree:
+        """Returns the nearest feasible point."""
+        return params if self.projection is None else self.projection(params)
+
+    def _quotient(self, params: Tree, value: Tree) -> tuple[Tree, Tree]:
+        """Returns `(w - Π(w - η v)) / η`, and where Π is idle."""
+        assert self.step is not None
+        moved = combine((1, params), (-self.step, value))
+        projected = self.project(moved)
+        quotient = combine((1 / self.step, subtract(params, projected)))
+        return quotient, jax.tree.map(jnp.equal, projected, moved)
+
+    def natural(self, params: Tree, value: Tree) -> Tree:
+        """Returns the natural residual vector, which vanishes at solutions: `v`, if Π is idle."""
+        if self.projection is None:
+            return value
+        quotient, idle = self._quotient(params, value)
+        # There the quotient is `v` less the digits that `w - η v` rounded away.
+        return jax.tree.map(jnp.where, idle, value, quotient)
+
+    def natural_at(self, params: Tree) -> Tree:
+        """Evaluates the natural residual vector, in the form to differentiate.
+
+        Π can be idle at a point and not around it, as on a simplex where `v` vanishes.
+        """
+        value = self.value(params)
+        return value if self.projection is None else self._quotient(params, value)[0]
+
+    def with_step(self, params: Tree, value: Tree, may_evaluate: jax.Array) -> "Problem":
+        """Chooses η as the reciprocal of the field's slope, from one evaluation near `params`.
+
+        A fixed η = 1 would make the verdict depend on the field's units: a tiny field rounds away
+        in `w - v`, and a huge one swamps `w`.
+        """
+        length, strength = norm(params), norm(value)
+        crossing = reciprocal(strength) / reciprocal(length)
+        nearby = self.project(combine((1, params), (-crossing / 100, value)))
+        value_nearby = jax.lax.cond(may_evaluate, self.value, lambda _: value, nearby)
+        change = norm(subtract(value_nearby, value))
+        distance = norm(subtract(nearby, params))
+        measured = (change > 100 * epsilon(params) * strength) & jnp.isfinite(change)
+        step = jnp.where(measured & (distance > 0), distance * reciprocal(change), crossing)
+        longest = 1e3 * jnp.maximum(length, 1) * reciprocal(strength)
+        return dataclasses.replace(self, step=reciprocal(1 / jnp.minimum(step, longest)))
+
+
+def _call_field(captured: tuple[Field, tuple[Any, ...], bool], params: Tree) -> tuple[Tree, Any]:
+    field, args, has_aux = captured
+    return split_field_output(call_on_params("field", field, params, args), params, has_aux)
+
+
+def make_problem(
+    field: Field, params: Tree, args: Any = (), projection: Any = None, has_aux: bool = False
+) -> Problem:
+    """Checks and stages the user's functions. `params` have been through `as_params`."""
+    check_callable("field", field, "field(params, *args)")
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"`args` must be a tuple of the field's extra arguments, got {type(args).__name__}. "
+            "For a single one, write `args=(value,)`."
+        )
+    staged = stage(_call_field, (field, tuple(args), bool(has_aux)), params)
+    if as_project(projection) is None:
+        return Problem(staged)
+    # Staging also checks a prefix that leaves every player free.
+    projecting = stage(apply_projection, projection, params)
+    return Problem(staged, projecting if constrains(projection) else None)

@@ -1,0 +1,95 @@
+"""A stack of vectors: a pytree like the params, with one more axis in front of every leaf.
+
+Leaves are never flattened or joined, so sharded params give sharded stacks, and only inner
+products cross devices.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from megjax._core.tree import Tree, combine, is_small, reduce_together, scalar_dtype, total, widen
+
+_Axes = Sequence[int]
+
+
+def _contract(a: jax.Array, b: jax.Array, axes: tuple[_Axes, _Axes], spec: tuple) -> jax.Array:
+    """A product at full precision, which GPUs do not give float32 by default."""
+    mesh = jax.typeof(b).sharding.mesh
+    sharding = jax.NamedSharding(mesh, jax.P(*spec)) if mesh.explicit_axes else None
+    return jax.lax.dot_general(a, b, (axes, ((), ())), precision="highest", out_sharding=sharding)
+
+
+def zero_rows(params: Tree, count: int) -> Tree:
+    """Returns a stack of `count` zero vectors."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(jnp.zeros_like(x), (count, *x.shape)), params)
+
+
+def count_rows(rows: Tree) -> int:
+    """Returns the number of vectors."""
+    return int(jax.tree.leaves(rows)[0].shape[0])
+
+
+def get_row(rows: Tree, index: jax.Array | int) -> Tree:
+    """Returns one vector."""
+    return jax.tree.map(
+        lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False),
+        rows,
+    )
+
+
+def set_row(rows: Tree, index: jax.Array | int, vector: Tree) -> Tree:
+    """Replaces one vector. NaN and infinity become 0, or they would spoil every later sum."""
+
+    def put(x: jax.Array, v: jax.Array) -> jax.Array:
+        v = jnp.where(jnp.isfinite(v), v, 0)
+        return jax.lax.dynamic_update_index_in_dim(x, v, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, rows, vector)
+
+
+def row_dots(rows: Tree, vector: Tree) -> jax.Array:
+    """Returns the real inner product of each row with `vector`."""
+    dtype = scalar_dtype(vector)
+
+    def leaf(x: jax.Array, v: jax.Array) -> jax.Array:
+        axes = range(1, x.ndim), range(v.ndim)
+        return _contract(widen(x), widen(v).conj(), axes, (None,)).real.astype(dtype)
+
+    return total(jax.tree.leaves(jax.tree.map(leaf, rows, vector)))
+
+
+def mix_rows(weights: jax.Array, rows: Tree) -> Tree:
+    """Returns the weighted sum of the rows."""
+
+    def leaf(x: jax.Array) -> jax.Array:
+        wide = widen(x)
+        spec = tuple(jax.typeof(x).sharding.spec)[1:]
+        return _contract(weights.astype(wide.dtype), wide, ((0,), (0,)), spec).astype(x.dtype)
+
+    return jax.tree.map(leaf, rows)
+
+
+def part_dots(rows: Tree, part: range, vector: Tree) -> jax.Array:
+    """Returns `row_dots` for the rows in `part`, reading only those of a large stack."""
+    dtype = scalar_dtype(vector)
+
+    def leaf(x: jax.Array, v: jax.Array) -> jax.Array:
+        if is_small(v):
+            return row_dots(x, v)[part.start : part.stop].astype(dtype)
+        terms = ((widen(x[j]) * widen(v).conj()).real for j in part)
+        return jnp.stack(reduce_together(jax.lax.add, *terms)).astype(dtype)
+
+    return total(jax.tree.leaves(jax.tree.map(leaf, rows, vector)))
+
+
+def mix_part(weights: jax.Array, rows: Tree, part: range) -> Tree:
+    """Returns `mix_rows` for the rows in `part`, reading only those of a large stack."""
+
+    def leaf(x: jax.Array) -> jax.Array:
+        if is_small(jax.ShapeDtypeStruct(x.shape[1:], x.dtype)):
+            return mix_rows(jnp.pad(weights, (part.start, x.shape[0] - part.stop)), x)
+        return combine(*((weights[i], x[j]) for i, j in enumerate(part)))
+
+    return jax.tree.map(leaf, rows)

@@ -1,0 +1,216 @@
+"""Whole steps and iterates, for `meg` alone or inside optax's wrappers."""
+
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from megjax._core.checks import as_params, call_on_params, check_callable, split_field_output
+from megjax._core.fields import Field
+from megjax._core.tree import Tree
+from megjax._optim.state import MegState, end_step, select
+
+
+def _nodes(tree: Tree, kind: Any) -> list[Any]:
+    """Returns the outermost nodes of the type `kind`."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [leaf for leaf in leaves if isinstance(leaf, kind)]
+
+
+def _map_nodes(function: Callable[[Any], Any], tree: Tree, kind: Any) -> Tree:
+    """Applies `function` to the outermost nodes of the type `kind`."""
+    return jax.tree.map(
+        lambda node: function(node) if isinstance(node, kind) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, kind),
+    )
+
+
+def _find_states(state: optax.OptState) -> list[MegState]:
+    return [found for found in _nodes(state, MegState) if jax.tree.leaves(found.anchor)]
+
+
+def find_state(state: optax.OptState) -> MegState | None:
+    """Returns the state of `meg` inside any wrappers, or None for another optimizer.
+
+    If several players have a `meg` of their own, this is the first. They all step together.
+    """
+    return next(iter(_find_states(state)), None)
+
+
+def _is_followed(node: Any) -> bool:
+    """Returns whether `node` is the state of a chain in which something acts after `meg`."""
+    if type(node) not in (tuple, OrderedDict):
+        return False
+    links = list(node.values() if isinstance(node, dict) else node)
+    for position, link in enumerate(links):
+        for found in _find_states(link):
+            # Masked links that follow a masked `meg` are taken to be for the other players.
+            leaves_players_out = bool(_nodes(found.anchor, optax.MaskedNode))
+            for later in links[position + 1 :]:
+                if not (leaves_players_out and isinstance(later, optax.MaskedState)):
+                    return True
+    return False
+
+
+def _warn_if_not_last(state: optax.OptState) -> None:
+    if any(map(_is_followed, jax.tree.leaves(state, is_leaf=_is_followed))):
+        warnings.warn(
+            "A transformation follows `meg` in a chain. If it changes the updates, it also changes "
+            "the way back from the look-ahead point, and the iterate drifts. Put it before `meg`; "
+            "to scale the step, schedule `learning_rate`.",
+            stacklevel=3,
+        )
+
+
+def _take_anchors(
+    state: optax.OptState, params: Tree, condition: Callable[[MegState], jax.Array]
+) -> Tree:
+    """Returns `params`, with the anchor of each `meg` for which `condition` holds."""
+
+    def is_absent(node: Any) -> bool:
+        return node is None or isinstance(node, optax.MaskedNode)
+
+    for found in _find_states(state):
+        chosen = condition(found)
+
+        def take(anchor: Any, param: Any, chosen: jax.Array = chosen) -> Any:
+            if is_absent(anchor):
+                return param
+            shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(param)]
+            if shapes != [jnp.shape(anchor)]:
+                raise ValueError(f"The state has shape {jnp.shape(anchor)} for shapes {shapes}.")
+            # Under `vmap` the scalars have the batch's axes, which lead those of the params.
+            trailing = tuple(range(jnp.ndim(chosen), jnp.ndim(anchor)))
+            return jnp.where(jnp.expand_dims(chosen, trailing), anchor, param)
+
+        try:
+            params = jax.tree.map(take, found.anchor, params, is_leaf=is_absent)
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                "`params` is not laid out like the params in `state`. Pass the state that `init` "
+                "made for these params, and keep `meg` out of wrappers that reshape them, such as "
+                f"`optax.flatten`. {error}"
+            ) from error
+    return params
+
+
+def _drop_stuck_steps(state: optax.OptState) -> optax.OptState:
+    """Drops each step whose look-ahead gradient `optax.apply_if_finite` kept from `meg`."""
+    if _nodes(state, optax.MultiStepsState):
+        return state  # One bad micro-batch is skipped, and the others go on to finish the step.
+
+    def release(guard: optax.ApplyIfFiniteState) -> optax.ApplyIfFiniteState:
+        def drop(inner: MegState) -> MegState:
+            ended = end_step(inner, finite=jnp.array(False), restart=jnp.array(True))
+            return select(inner.looking_ahead & ~guard.last_finite, ended, inner)
+
+        return guard._replace(inner_state=_map_nodes(drop, guard.inner_state, MegState))
+
+    return _map_nodes(release, state, optax.ApplyIfFiniteState)
+
+
+def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
+    """Returns the iterate: the params to evaluate, average or publish.
+
+    After every other call of `meg`'s `update` the params are at the look-ahead point, and the
+    iterate is in the state. With a projection the iterate is always feasible, even at the start.
+
+    Args:
+        state: the optimizer's state. `meg` may be inside any of optax's wrappers.
+        params: the current params. Those that no `meg` trains are returned as they are.
+
+    Example:
+        >>> import megjax
+        >>> optimizer = megjax.meg(0.1, 0.5, 0.0)
+        >>> updates, state = optimizer.update(1.0, optimizer.init(2.0), 2.0)
+        >>> params = optax.apply_updates(2.0, updates)
+        >>> float(params), float(eval_params(state, params))
+        (1.5, 2.0)
+    """
+    if _find_states(params) and not _find_states(state):
+        raise TypeError("`params` holds the optimizer's state. Call `eval_params(state, params)`.")
+    _warn_if_not_last(state)
+    return _take_anchors(state, params, lambda s: s.looking_ahead | s.rejected | s.constrained)
+
+
+def step(
+    optimizer: optax.GradientTransformation,
+    field: Field,
+    params: optax.Params,
+    state: optax.OptState,
+    *args: Any,
+    has_aux: bool = False,
+    **extra_args: Any,
+) -> tuple[Any, ...]:
+    """Takes one whole step: two calls of `update` for MEG, one for any other optax optimizer.
+
+    Both of MEG's evaluations get the same `args`, so they see the same batch and the same noise.
+    Under `optax.apply_if_finite`, a step whose look-ahead gradient was refused is dropped, as `meg`
+    alone would have dropped it.
+
+    Args:
+        optimizer: any optax optimizer. `meg` may be inside any of optax's wrappers.
+        field: a function `field(params, *args)`, such as a gradient or a `vector_field`.
+        params: the current params.
+        state: the optimizer's state.
+        *args: passed on to `field`.
+        has_aux: whether `field` returns `(value, aux)`.
+        **extra_args: passed on to each `update`, except that only the first gets `restart`.
+
+    Returns:
+        `(params, state)`, or with `has_aux` `(params, state, aux)`. The aux is that of the first
+        evaluation, at the iterate from which the step began.
+
+    Example:
+        >>> import megjax
+        >>> field = megjax.minimax_field(lambda p: p[0] * p[1])
+        >>> optimizer = megjax.meg(0.5, 1.0, 0.0)
+        >>> params = (1.0, 1.0)
+        >>> params, state = step(optimizer, field, params, optimizer.init(params))
+        >>> jax.tree.map(float, params)
+        (0.0, 1.0)
+    """
+    if not callable(getattr(optimizer, "update", None)):
+        raise TypeError(
+            "`optimizer` must be an optax optimizer, such as `meg(*hyperparams)`, got "
+            f"{type(optimizer).__name__}."
+        )
+    check_callable("field", field, "field(params, *args)")
+    if "args" in extra_args:
+        raise TypeError(
+            "`step` has no keyword `args`. The field's arguments follow the state: "
+            "`step(optimizer, field, params, state, *args)`."
+        )
+    if _find_states(params):
+        raise TypeError(
+            "`params` holds the optimizer's state. Call `step(optimizer, field, params, state)`."
+        )
+    params = as_params(params)
+
+    def call(params: Tree, state: optax.OptState) -> tuple[Tree, optax.OptState, Any]:
+        output = call_on_params("field", field, params, args)
+        value, aux = split_field_output(output, params, has_aux)
+        updates, state = optimizer.update(value, state, params, **extra_args)
+        return optax.apply_updates(params, updates), state, aux
+
+    if find_state(state) is None:
+        params, state, aux = call(params, state)
+    else:
+        _warn_if_not_last(state)
+        params = _take_anchors(
+            state, params, lambda s: ~s.looking_ahead & s.constrained & (s.count == 0)
+        )
+        params, state, aux = call(params, state)
+        extra_args.pop("restart", None)
+        params, state, _ = call(params, state)
+        state = _drop_stuck_steps(state)
+        # Adding an update rounds. The anchor is exactly feasible, or exactly where the step began.
+        params = _take_anchors(
+            state, params, lambda s: ~s.looking_ahead & (s.constrained | s.rejected)
+        )
+    return (params, state, aux) if has_aux else (params, state)

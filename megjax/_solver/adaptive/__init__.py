@@ -1,0 +1,1 @@
+"""Self-tuning: MEG that finds its own hyperparameters as it runs."""

@@ -1,0 +1,208 @@
+"""Methods whose settings the user chose: MEG's hyperparameters, or any optax optimizer."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from megjax._core.hyperparams import Hyperparams, is_valid
+from megjax._core.problem import Problem
+from megjax._core.rule import commit, is_restart, look_ahead
+from megjax._core.staging import Staged, stage
+from megjax._core.tree import Tree, all_finite, is_whole, reciprocal, scaled_norm, total, widen
+from megjax._optim.stepping import find_state
+from megjax._solver.history import record
+from megjax._solver.run import Limits, Run
+
+# Steps between verdicts, which cost about as much as a step on a cheap field.
+_FEWEST_STEPS, _MOST_STEPS = 16, 64
+
+_Stepper = Callable[[Run], tuple[Tree, Any]]
+
+
+@jax.custom_batching.custom_vmap
+def _everyone(flag: jax.Array) -> jax.Array:
+    """The identity, but under `vmap` whether the flag holds for the whole batch."""
+    return flag
+
+
+@_everyone.def_vmap
+def _everyone_of_batch(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _everyone(jnp.all(flags)), False
+
+
+def _square(x: jax.Array) -> jax.Array:
+    """Returns `|x|²`, by a dot product, which is far quicker than a sum, unless `x` is sharded."""
+    return jnp.vdot(x, x, precision="highest").real if is_whole(x) else jnp.sum((x.conj() * x).real)
+
+
+def _norm_near(size: jax.Array) -> Callable[[Tree], jax.Array]:
+    """Returns a one-pass norm for trees whose norm is within a few powers of ten of `size`."""
+    scale = reciprocal(size)
+    edge = float(jnp.finfo(size.dtype).tiny) ** 0.25
+    moderate = _everyone((scale > edge) & (scale < 1 / edge))
+
+    def unscaled(tree: Tree) -> jax.Array:
+        squares = (_square(widen(leaf)).astype(size.dtype) for leaf in jax.tree.leaves(tree))
+        return jnp.sqrt(total(squares))
+
+    return lambda tree: jax.lax.cond(
+        moderate, unscaled, lambda tree: scaled_norm(tree, scale) / scale, tree
+    )
+
+
+def _take_steps(
+    problem: Problem, run: Run, limits: Limits, stepper: _Stepper, cost: int, enabled: Any = True
+) -> Run:
+    """Repeats `stepper`, with its `cost` in evaluations, until the next verdict is due."""
+    count = jnp.minimum(
+        jnp.clip(3 * run.num_steps, _FEWEST_STEPS, _MOST_STEPS), run.budget(limits) // cost
+    )
+    until = run.num_steps + jnp.where(enabled, count, 0)
+    norm = _norm_near(run.residual)
+    tolerance, ceiling = run.tolerance(limits), run.ceiling()
+
+    def body(carry: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
+        run, previous = carry
+        params, state = stepper(run)
+        value = problem.value(params)
+        residual = norm(problem.natural(params, value))
+        num_evals = run.num_evals + cost
+        run = run._replace(
+            params=params,
+            value=value,
+            residual=previous,
+            num_steps=run.num_steps + 1,
+            num_evals=num_evals,
+            recorder=record(run.recorder, num_evals, residual),
+            state=state,
+        )
+        return run, residual
+
+    def goes_on(carry: tuple[Run, jax.Array]) -> jax.Array:
+        run, residual = carry
+        in_range = (residual > tolerance) & (residual <= ceiling) & jnp.isfinite(residual)
+        return (run.num_steps < until) & in_range
+
+    def stretch(carry: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
+        idle = ~goes_on(carry)
+        return jax.lax.while_loop(lambda carry: _everyone(idle | goes_on(carry)), body, carry)
+
+    # Alone, a run takes one stretch. Under `vmap` a stretch ends when any member stops, and only
+    # then does the outer loop restore the idle ones: masking every step costs as much as the step.
+    return jax.lax.while_loop(goes_on, stretch, (run, run.residual))[0]
+
+
+def meg_step(
+    problem: Problem,
+    hyperparams: Hyperparams,
+    params: Tree,
+    value: Tree,
+    velocity: Tree,
+    restart: jax.Array,
+    looks_ahead: bool = True,
+) -> tuple[Tree, Tree]:
+    """Returns the next iterate and velocity, for one evaluation, or none without a look-ahead."""
+    project = None if problem.projection is None else problem.project
+    ahead, velocity = look_ahead(params, velocity, value, hyperparams, restart, project)
+    value_ahead = problem.value(ahead) if looks_ahead else value
+    return commit(params, velocity, value_ahead, hyperparams, restart, project)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FixedMeg:
+    """MEG with given hyperparameters. Its state is the velocity."""
+
+    hyperparams: Hyperparams
+    adaptive = False
+
+    def is_valid(self) -> jax.Array:
+        return is_valid(self.hyperparams)
+
+    def step_cost(self) -> jax.Array:
+        return jnp.where(self.hyperparams.extrapolation == 0, 1, 2)
+
+    def init(self, params: Tree) -> Tree:
+        return optax.tree.zeros_like(params)
+
+    def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
+        # Two loops, of which one is empty, rather than a branch that `vmap` would run both ways.
+        for cost in (1, 2):
+
+            def stepper(run: Run, looks_ahead: bool = cost == 2) -> tuple[Tree, Tree]:
+                restart = is_restart(run.num_steps, self.hyperparams.restart_every)
+                point = run.params, run.value, run.state
+                return meg_step(problem, self.hyperparams, *point, restart, looks_ahead)
+
+            run = _take_steps(problem, run, limits, stepper, cost, self.step_cost() == cost)
+        return run
+
+    def report(self, run: Run) -> dict[str, Any]:
+        return {"hyperparams": self.hyperparams}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FixedOptax:
+    """An optax optimizer. `calls` is its number of `update` calls in a step: 2 for `meg`."""
+
+    initialize: Staged
+    update: Staged
+    calls: int = dataclasses.field(metadata={"static": True})
+    adaptive = False
+
+    def is_valid(self) -> bool:
+        return True
+
+    def step_cost(self) -> int:
+        return self.calls
+
+    def init(self, params: Tree) -> Any:
+        return self.initialize(params)
+
+    def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
+        def stepper(run: Run) -> tuple[Tree, Any]:
+            params, state = self.update(run.value, run.state, run.params)
+            if self.calls == 2:
+                ahead = problem.project(params)
+                value = problem.value(ahead)
+                params, state = self.update(value, state, ahead)
+                # `meg` would retry from its anchor, and a solve would meet the same NaN for ever.
+                finite = all_finite(value)
+                params = jax.tree.map(lambda x: jnp.where(finite, x, jnp.nan), params)
+            return problem.project(params), state
+
+        return _take_steps(problem, run, limits, stepper, self.calls)
+
+    def report(self, run: Run) -> dict[str, Any]:
+        return {}
+
+
+def _apply(update: Callable[..., Any], value: Tree, state: Any, params: Tree) -> tuple[Tree, Any]:
+    updates, state = update(value, state, params)
+    return optax.apply_updates(params, updates), state
+
+
+def _initialize(optimizer: tuple[Callable[..., Any], Callable[..., Any]], params: Tree) -> Any:
+    """Returns the initial state in the dtypes that `update` gives it, as a loop needs."""
+    init, update = optimizer
+    state = init(params)
+    _, updated = jax.eval_shape(lambda state: _apply(update, params, state, params), state)
+    return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), state, updated)
+
+
+def _update(update: Callable[..., Any], value: Tree, state: Any, params: Tree) -> tuple[Tree, Any]:
+    params, updated = _apply(update, value, state, params)
+    return params, jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), updated, state)
+
+
+def fixed_optax(optimizer: optax.GradientTransformation, params: Tree) -> FixedOptax:
+    """Stages an optimizer for params of this layout."""
+    initialize = stage(_initialize, (optimizer.init, optimizer.update), params)
+    state = jax.eval_shape(Staged.__call__, initialize, params)
+    update = stage(_update, optimizer.update, params, state, params)
+    return FixedOptax(initialize, update, 1 if find_state(state) is None else 2)

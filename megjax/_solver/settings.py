@@ -1,0 +1,66 @@
+"""Checks the settings that `solve` and `sweep` share, and puts them in the loop's terms."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from megjax._core.checks import check_real_scalar, is_traced
+from megjax._core.hyperparams import Hyperparams, check_hyperparams
+from megjax._core.tree import Tree, scalar_dtype
+from megjax._solver.fixed import FixedMeg, fixed_optax
+from megjax._solver.run import Limits, Method, default_rtol
+
+# Counts are int32, and the loop needs room above the budget.
+_MOST_EVALS = 2**30
+
+
+def _as_scalar(value: Any, dtype: Any) -> Any:
+    """Gives every kind of number one type, so that a change of kind does not compile again."""
+    return jnp.asarray(value).astype(dtype) if is_traced(value) else np.asarray(value, dtype)
+
+
+def make_limits(params: Tree, rtol: Any, atol: Any, max_evals: Any) -> Limits:
+    """Checks the stopping rule, and fills in the default `rtol`."""
+    accepts_floor = rtol is None
+    rtol = default_rtol(params) if accepts_floor else rtol
+    for name, value in (("rtol", rtol), ("atol", atol)):
+        check_real_scalar(name, value)
+        if not is_traced(value) and not 0 <= value < np.inf:
+            raise ValueError(f"`{name}` must be finite and at least 0, got {value}.")
+    check_real_scalar("max_evals", max_evals)
+    if is_traced(max_evals):
+        max_evals = jnp.minimum(max_evals, _MOST_EVALS)
+    elif max_evals >= 1 and float(max_evals).is_integer():
+        max_evals = min(int(max_evals), _MOST_EVALS)
+    else:
+        raise ValueError(f"`max_evals` must be a whole number of at least 1, got {max_evals}.")
+    dtype = scalar_dtype(params)
+    return Limits(
+        _as_scalar(rtol, dtype),
+        _as_scalar(atol, dtype),
+        _as_scalar(max_evals, np.int32),
+        np.asarray(accepts_floor),
+    )
+
+
+def make_fixed_method(name: str, method: Any, params: Tree) -> Method:
+    """Checks a `Hyperparams` or an optax optimizer, which the user passed as `name`."""
+    if isinstance(method, Hyperparams):
+        if any(map(callable, method)):
+            raise TypeError(
+                f"`{name}` is a `Hyperparams` that holds a schedule. "
+                "Schedules need the optimizer: pass `megjax.meg(*hyperparams)`."
+            )
+        check_hyperparams(method)
+        dtype = scalar_dtype(params)
+        *rates, period = method
+        # A traced period keeps its type, so that a fraction is seen and fails.
+        period = period if is_traced(period) else np.int32(min(int(period), _MOST_EVALS))
+        return FixedMeg(Hyperparams._make([*(_as_scalar(x, dtype) for x in rates), period]))
+    if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
+        return fixed_optax(method, params)
+    raise TypeError(
+        f"`{name}` must be a `megjax.Hyperparams` or an optax optimizer such as `optax.sgd(0.1)`, "
+        f"got {type(method).__name__}. `megjax.tune` makes a `Hyperparams` from a spectrum."
+    )

@@ -1,0 +1,204 @@
+"""Runs a grid chunk by chunk, in pools and batches that are sized to fit the memory bound."""
+
+import dataclasses
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from megjax._core.solution import Solution
+from megjax._core.tree import Tree, dimension
+from megjax._sweep.grid import Grid, check_concrete, points_at, shape_of
+from megjax._sweep.pool import AXIS, Pool, Task, collect, fill, lane_solution, new_lane, work
+
+# A larger pool gains nothing: its batches are already full nearly all of the time.
+_POOL_LANES, _POOL_BYTES = 2**14, 2**27
+# So few runs are cheaper one by one than in the narrowest batch.
+_STRAGGLERS = 3
+# More threads than this would wait on Python.
+_MOST_STREAMS = 8
+
+
+class Options(NamedTuple):
+    """The arguments of `sweep` that shape its compiled programs."""
+
+    devices: Sequence[Any]
+    batch_size: int | None
+    max_bytes: int | None
+    has_aux: bool
+    record: int
+
+
+def _nbytes(tree: Tree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _canonical(leaf: Any) -> Any:
+    """Narrows a NumPy array. JAX fails to if it once traced it with x64 on, and then crashes."""
+    if type(leaf) is not np.ndarray:
+        return leaf
+    return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+
+def _power_below(number: int) -> int:
+    return 1 << max(number, 1).bit_length() - 1
+
+
+def _host_bytes() -> int:
+    """Returns the machine's memory, or a modest guess where the system does not tell."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return 2**33
+
+
+def _default_width(device: Any, params: Tree) -> int:
+    """On a CPU, enough runs for efficient matrix products, and more only while they fit a cache."""
+    if device.platform != "cpu":
+        return 4096
+    return min(max(_power_below(2**14 // dimension(params)), 64), 512)
+
+
+def _cores_each(devices: Sequence[Any]) -> int:
+    """Returns how many batches a device can step side by side: one keeps only one core busy."""
+    if devices[0].platform != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min((cores or 1) // len(devices), _MOST_STREAMS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The layout of a sweep: on each device, `streams` pools of `lanes` runs, `width` a batch."""
+
+    task: Task
+    grid: Grid
+    options: Options
+    mesh: Mesh
+    streams: int
+    lanes: int
+    width: int
+
+    def deal(self, first: int) -> np.ndarray:
+        """Returns each stream's flat grid indices. Neighbours, alike in cost, part ways."""
+        indices = first + np.arange(self.streams * self.mesh.size * self.lanes)
+        return indices.reshape(self.lanes, -1).T.reshape(self.streams, -1)
+
+    def fill(self, indices: np.ndarray, wanted: np.ndarray) -> Pool:
+        """Starts the runs at the `wanted` flat indices."""
+        points = points_at(self.grid, np.where(wanted, indices, 0), self.task.params)
+        data = jax.device_put((points, wanted), NamedSharding(self.mesh, PartitionSpec(AXIS)))
+        return fill(self.task, *data, mesh=self.mesh, record=self.options.record)
+
+    def scratch_bytes(self) -> int:
+        """Returns what the compiler sets aside for a batch, the field's own included."""
+        indices = self.deal(0)[0]
+        pool = self.fill(indices, indices < 0)
+        memory = (
+            work.lower(self.task, pool, mesh=self.mesh, width=self.width)
+            .compile()
+            .memory_analysis()
+        )
+        return 0 if memory is None else memory.temp_size_in_bytes
+
+
+@functools.partial(jax.jit, static_argnames=("record", "has_aux"))
+def _one_point(task: Task, point: Grid, record: int, has_aux: bool) -> tuple[Any, Solution]:
+    lane = new_lane(task, point, record)
+    return lane, lane_solution(task, lane, has_aux)
+
+
+def make_plan(task: Task, grid: Grid, options: Options) -> Plan:
+    """Sizes the pools and batches, or raises if the result and one run exceed the memory bound."""
+    size = math.prod(shape_of(grid))
+    point = points_at(grid, 0, task.params)
+    lane, solution = _one_point.eval_shape(task, point, options.record, options.has_aux)
+    bound = _host_bytes() // 2 if options.max_bytes is None else options.max_bytes
+    limit = f"`max_bytes`, {bound:.3g}" + " (half of the memory)" * (options.max_bytes is None)
+    result = size * _nbytes(solution)
+    if result > bound:
+        raise ValueError(
+            f"The result for the {size} points of `grid` would take {result:.3g} bytes, more than "
+            f"{limit}. Sweep a coarser grid or a part at a time, lower `record`, or raise it."
+        )
+
+    # A lane's solution exists on the device, and again on its way into the result.
+    lane_bytes = _nbytes(lane) + 2 * _nbytes(solution)
+    devices = options.devices[: max(1, min(size, (bound - result) // (4 * lane_bytes)))]
+    room = (bound - result) // len(devices)
+    room = min(room, (devices[0].memory_stats() or {}).get("bytes_limit", 2 * room) // 2)
+    mesh = Mesh(np.array(devices), (AXIS,))
+    task = jax.device_put(jax.tree.map(_canonical, task), NamedSharding(mesh, PartitionSpec()))
+    check_concrete(task)
+
+    width = options.batch_size or _default_width(devices[0], task.params)
+    streams = max(1, min(_cores_each(devices), size // (2 * width * len(devices))))
+    # Powers of two, so that grids of similar size share their compiled programs.
+    share = _power_below(2 * -(-size // (streams * len(devices))) - 1)
+    lanes = max(_power_below(min(_POOL_LANES, _POOL_BYTES // lane_bytes) // streams), width)
+    lanes = min(lanes, share, _power_below(room // (2 * streams * lane_bytes)))
+    plan = Plan(task, grid, options, mesh, streams, lanes, min(width, lanes))
+    while (scratch := plan.scratch_bytes()) + plan.lanes * lane_bytes > room:
+        if plan.lanes == 1:
+            raise ValueError(
+                f"One run needs {scratch + lane_bytes:.3g} bytes beside the result's {result:.3g}, "
+                f"but the device or {limit}, leaves it {room:.3g}. Raise the bound, or call "
+                "`solve` for each point."
+            )
+        width = _power_below(min(plan.width * room // (2 * scratch), plan.width // 2))
+        lanes = plan.lanes if plan.width > 1 else 1
+        plan = dataclasses.replace(plan, lanes=lanes, width=width)
+    affordable = room // (scratch + plan.lanes * lane_bytes)
+    return dataclasses.replace(plan, streams=min(streams, affordable))
+
+
+def _drain(plan: Plan, pools: list[Pool], live: int, report: Callable[[int], Any]) -> list[Pool]:
+    """Works on the streams' pools, side by side, until their `live` runs have ended."""
+    task = plan.task
+
+    # Compiled on this thread, whose JAX settings the others do not inherit.
+    @functools.cache
+    def program(width: int) -> Callable[[Task, Pool], Pool]:
+        return work.lower(task, pools[0], mesh=plan.mesh, width=width).compile()
+
+    def finished(compiled: Callable[[Task, Pool], Pool], pool: Pool) -> Pool:
+        return jax.block_until_ready(compiled(task, pool))
+
+    width = plan.width
+    with ThreadPoolExecutor(plan.streams) as threads:
+        each = threads.map if plan.streams > 1 else map
+        while True:
+            counts = np.array([pool.live for pool in pools])
+            report(live - int(counts.sum()))
+            live = int(counts.sum())
+            if live == 0:
+                return pools
+            pools = list(each(functools.partial(finished, program(width)), pools))
+            # Stragglers get a program of their own only once they have outlasted a whole call.
+            if counts.max() <= _STRAGGLERS < width:
+                width = 1
+
+
+def run_grid(plan: Plan, report: Callable[[int], Any]) -> Solution:
+    """Returns all solutions as NumPy arrays. `report` is told how many more runs have ended."""
+    shape = shape_of(plan.grid)
+    size = math.prod(shape)
+    results: list[np.ndarray] = []
+    settings: dict[str, Any] = {"width": plan.width, "has_aux": plan.options.has_aux}
+    for first in range(0, size, plan.streams * plan.mesh.size * plan.lanes):
+        hands = plan.deal(first)
+        pools = [plan.fill(hand, hand < size) for hand in hands]
+        pools = _drain(plan, pools, int((hands < size).sum()), report)
+        for hand in hands:
+            solutions = collect(plan.task, pools.pop(0), mesh=plan.mesh, **settings)
+            leaves, structure = jax.tree.flatten(solutions)
+            results = results or [np.empty((size, *x.shape[1:]), x.dtype) for x in leaves]
+            for result, leaf in zip(results, leaves, strict=True):
+                result[hand[hand < size]] = np.asarray(leaf)[hand < size]
+    return jax.tree.unflatten(structure, [x.reshape(shape + x.shape[1:]) for x in results])

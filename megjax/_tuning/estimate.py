@@ -1,0 +1,236 @@
+"""The Jacobian's spectrum without the Jacobian, and hyperparameters tuned for it."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from megjax._core.advice import unstable_eigenvalue
+from megjax._core.checks import as_params, check_count, is_traced
+from megjax._core.fields import Field
+from megjax._core.hyperparams import Hyperparams
+from megjax._core.problem import Problem, make_problem
+from megjax._core.rule import commit, look_ahead
+from megjax._core.solution import ConvergenceWarning
+from megjax._core.tree import Tree, combine, dimension, epsilon, norm, reciprocal, scalar_dtype
+from megjax._linalg.arnoldi import arnoldi
+from megjax._linalg.jacobian import Map, jacobian_product
+from megjax._linalg.rows import set_row, zero_rows
+from megjax._tuning.ellipse import fit
+from megjax._tuning.ritz import safe_cover
+
+_DEFAULT_STEPS = 30
+_MARGIN = 0.015
+# `autotune` estimates this many times, with this many MEG steps before each but the first.
+_ROUNDS, _FILTER_STEPS = 4, 60
+
+
+def _unit_vector(vector: Tree) -> Tree:
+    return combine((reciprocal(norm(vector)), vector))
+
+
+def _random_vector(key: jax.Array, params: Tree) -> Tree:
+    # The zeros carry the params' sharding.
+    noise = optax.tree.random_like(key, params)
+    return _unit_vector(combine((1, optax.tree.zeros_like(params)), (1, noise)))
+
+
+def _scaled_product(problem: Problem, params: Tree, probe: Tree) -> tuple[Map, jax.Array]:
+    """Returns the map `u ↦ unit J u`, with the `unit` that makes it of size about 1."""
+    product = jacobian_product(problem.value, params)
+    unit = reciprocal(norm(product(probe)))
+    return lambda u: combine((unit, product(u))), unit
+
+
+def _hessenberg(product: Map, first: Tree, steps: int, key: jax.Array) -> jax.Array:
+    rows = set_row(zero_rows(first, steps + 1), 0, first)
+    return arnoldi(
+        product, rows, steps, fresh=lambda i: _random_vector(jax.random.fold_in(key, i), first)
+    ).hessenberg
+
+
+def _eigenvalues(hessenberg: jax.Array) -> jax.Array:
+    finite = jnp.all(jnp.isfinite(hessenberg))
+    return jnp.where(finite, jnp.linalg.eigvals(jnp.where(finite, hessenberg[:-1], 0)), jnp.nan)
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _estimate(problem: Problem, params: Tree, key: jax.Array, steps: int) -> jax.Array:
+    problem, params = jax.lax.stop_gradient((problem, params))
+    first = _random_vector(key, params)
+    product, unit = _scaled_product(problem, params, first)
+    values = _eigenvalues(_hessenberg(product, first, steps, key))
+    return jnp.sort(values * (1 / unit).astype(values.dtype))
+
+
+def _handled_worst(product: Map, vector: Tree, hyperparams: Hyperparams) -> Tree:
+    """Runs MEG on the linearized game. What is left of `vector` is what MEG handles worst."""
+
+    def step(i: jax.Array, carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+        error, velocity = carry
+        ahead, velocity = look_ahead(error, velocity, product(error), hyperparams, i == 0)
+        carry = commit(error, velocity, product(ahead), hyperparams, i == 0)
+        return combine((reciprocal(norm(carry)), carry))
+
+    left, _ = jax.lax.fori_loop(0, _FILTER_STEPS, step, (vector, optax.tree.zeros_like(vector)))
+    return optax.tree.where(norm(left) > 1e-3, _unit_vector(left), vector)
+
+
+@jax.jit
+def _autotune(problem: Problem, params: Tree, key: jax.Array) -> tuple[Hyperparams, jax.Array]:
+    problem, params = jax.lax.stop_gradient((problem, params))
+    steps = min(_DEFAULT_STEPS, dimension(params))
+    complete = steps == dimension(params)
+    rounds = 1 if complete else _ROUNDS
+    product, unit = _scaled_product(problem, params, _random_vector(key, params))
+
+    def refine(i: jax.Array, carry: tuple[Hyperparams, jax.Array, Tree]) -> tuple[Any, ...]:
+        hyperparams, spectrum, previous = carry
+        round_key = jax.random.fold_in(key, steps + i)
+        # Filtering the last round's vector again finds ever slower modes. The noise brings back
+        # the directions that it has lost.
+        noisy = _unit_vector(combine((1, previous), (1e-3, _random_vector(round_key, params))))
+        first = jax.lax.cond(
+            i > 0, lambda: _handled_worst(product, noisy, hyperparams), lambda: noisy
+        )
+        hessenberg = _hessenberg(product, first, steps, round_key)
+        values = _eigenvalues(hessenberg)
+        modulus = jnp.abs(values)
+        # No tuning moves along an eigenvalue of 0, and none need try. Arnoldi also makes values
+        # near 0 that J does not have, below all of H's singular values.
+        least = jnp.linalg.svd(jnp.nan_to_num(hessenberg), compute_uv=False)[-1] / 4
+        useless = modulus < jnp.maximum(least, 10 * epsilon(params) * jnp.max(modulus))
+        values = jnp.where(useless, values[jnp.argmax(modulus)], values)
+        spectrum = jnp.where((jnp.arange(rounds) >= i)[:, None], values[None], spectrum)
+        covers = (safe_cover(spectrum.ravel(), m, 10 * epsilon(params)) for m in (0, _MARGIN))
+        hyperparams, _ = fit(*map(jnp.concatenate, zip(*covers, strict=True)))
+        return Hyperparams._make(map(jnp.asarray, hyperparams)), spectrum, first
+
+    dtype = scalar_dtype(params)
+    nothing = Hyperparams._make([*jnp.zeros(4, dtype), jnp.asarray(0)])
+    spectrum = jnp.zeros((rounds, steps), np.result_type(dtype, np.complex64))
+    carry = nothing, spectrum, optax.tree.zeros_like(params)
+    (h, extrapolation, m, direct, never), spectrum, _ = jax.lax.fori_loop(0, rounds, refine, carry)
+    usable = jnp.all(jnp.isfinite(spectrum)) & jnp.any(spectrum != 0)
+    factor = jnp.where(usable, unit, jnp.nan)
+    hyperparams = Hyperparams(h * factor, extrapolation * factor, m, direct * factor, never)
+    return hyperparams, spectrum.ravel() * (1 / unit).astype(spectrum.dtype)
+
+
+def _as_key(key: Any) -> jax.Array:
+    if key is None:
+        return jax.random.key(0)
+    if not isinstance(key, jax.Array):
+        raise TypeError(f"`key` must be a PRNG key such as `jax.random.key(0)`, got {key!r}.")
+    return key
+
+
+def _check_finite(spectrum: jax.Array) -> None:
+    if not is_traced(spectrum) and not np.isfinite(spectrum).all():
+        raise ValueError(
+            "The Jacobian of `field` is not finite at `params`. Move inside the field's domain, "
+            "and check `args`."
+        )
+
+
+def estimate_spectrum(
+    field: Field,
+    params: Tree,
+    *,
+    args: tuple[Any, ...] = (),
+    num_steps: int = _DEFAULT_STEPS,
+    key: jax.Array | None = None,
+    has_aux: bool = False,
+) -> jax.Array:
+    """Estimates the eigenvalues of the field's Jacobian at `params`, without forming it.
+
+    It runs the Arnoldi process on Jacobian-vector products, or on central differences if the field
+    has no forward-mode rule. The outermost eigenvalues are found first, from the inside. With at
+    least as many steps as unknowns, the result is the whole spectrum.
+
+    Args:
+        field: a function `field(params, *args)` whose value is laid out like `params`.
+        params: where to take the Jacobian. A complex entry counts as two real unknowns.
+        args: extra arguments of `field`.
+        num_steps: the number of Arnoldi steps. Each costs a product and a copy of the params.
+        key: seeds the starting vector. The default is a fixed key.
+        has_aux: whether `field` returns `(value, aux)`.
+
+    Returns:
+        `min(num_steps, unknowns)` complex Ritz values, sorted by real part.
+
+    Example:
+        >>> values = estimate_spectrum(lambda w: jnp.array([w[0] + 2 * w[1], w[1] - 2 * w[0]]),
+        ...                            jnp.zeros(2))
+        >>> [f"{value:.2f}" for value in values.tolist()]
+        ['1.00-2.00j', '1.00+2.00j']
+    """
+    params = as_params(params)
+    check_count("num_steps", num_steps, 1)
+    problem = make_problem(field, params, args, has_aux=has_aux)
+    spectrum = _estimate(problem, params, _as_key(key), min(int(num_steps), dimension(params)))
+    _check_finite(spectrum)
+    return spectrum
+
+
+def autotune(
+    field: Field,
+    params: Tree,
+    *,
+    args: tuple[Any, ...] = (),
+    key: jax.Array | None = None,
+    has_aux: bool = False,
+) -> Hyperparams:
+    """Returns hyperparameters for `meg`, tuned for the Jacobian at `params` with a safety margin.
+
+    It estimates the spectrum, tunes, and tries the result on the linearized game. What that run
+    handles worst starts the next estimate, so slow and missed eigenvalues come to light. This
+    takes about 500 Jacobian-vector products, or one for each unknown if there are at most 30.
+
+    The result suits the game for as long as its Jacobian stays similar. `solve` retunes by itself.
+
+    Args:
+        field: a function `field(params, *args)` whose value is laid out like `params`.
+        params: where to take the Jacobian.
+        args: extra arguments of `field`.
+        key: seeds the starting vectors. The default is a fixed key.
+        has_aux: whether `field` returns `(value, aux)`.
+
+    Raises:
+        ValueError: if the Jacobian is zero or not finite. Under `jit` the step sizes are NaN.
+
+    Warns:
+        ConvergenceWarning: if there are eigenvalues with negative real part. They are tuned for as
+            if it were 0, since steps that converged along them would seek an unstable point.
+
+    Example:
+        >>> import megjax
+        >>> field = megjax.minimax_field(lambda p: p[0] * p[1])
+        >>> bool(megjax.convergence_rate(autotune(field, (1.0, 1.0)), [1j, -1j]) < 0.2)
+        True
+    """
+    params = as_params(params)
+    problem = make_problem(field, params, args, has_aux=has_aux)
+    hyperparams, spectrum = _autotune(problem, params, _as_key(key))
+    if is_traced(spectrum):
+        return hyperparams
+    _check_finite(spectrum)
+    if np.all(spectrum == 0):
+        raise ValueError(
+            "The Jacobian of `field` is zero at `params`, which says nothing about step sizes. "
+            "Tune at another point, or let `solve` tune as it goes."
+        )
+    leftmost = unstable_eigenvalue(np.asarray(spectrum))
+    if leftmost is not None:
+        warnings.warn(
+            "The Jacobian has estimated eigenvalues with negative real part, such as "
+            f"{leftmost:.3g}, and MEG may not converge along them. Check the signs of the losses, "
+            "or tune nearer to the solution.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return hyperparams

@@ -1,0 +1,131 @@
+"""From Arnoldi's small matrix to a spectrum estimate, hyperparameters and a Newton correction."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from megjax._core.hyperparams import Hyperparams
+from megjax._linalg.arnoldi import Krylov
+from megjax._tuning.ellipse import fit
+
+# Estimates kept while the field looks affine: the first, and the latest two.
+_BLOCKS = 3
+
+
+class Tuning(NamedTuple):
+    """What the solver believes about the Jacobian.
+
+    Attributes:
+        spectrum: Ritz values, a row for each estimate. Repeats fill the unused places.
+        hyperparams: MEG's, tuned for them.
+        unstable: whether the latest estimate has an eigenvalue well inside the left half-plane.
+        estimates: the number taken in so far.
+    """
+
+    spectrum: jax.Array
+    hyperparams: Hyperparams
+    unstable: jax.Array
+    estimates: jax.Array
+
+
+def no_tuning(steps: int, dtype: np.dtype) -> Tuning:
+    """Returns the belief before any estimate of at most `steps` values."""
+    zero, none = jnp.zeros((), dtype), jnp.int32(0)
+    spectrum = jnp.zeros((_BLOCKS, steps), np.result_type(dtype, np.complex64))
+    return Tuning(spectrum, Hyperparams(zero, zero, zero, zero, none), jnp.bool_(False), none)
+
+
+def margin(steps: int) -> float:
+    """Returns the share by which to widen an estimate made with so many Arnoldi steps.
+
+    Ritz values near the ends of a dense spectrum fall short by about `2 / steps²`. An outer bound
+    that is 1% short diverges, while one that is a little long costs little.
+    """
+    return min(0.01 + 5 / steps**2, 0.25)
+
+
+def safe_cover(spectrum: jax.Array, widening: float, slowest: float) -> tuple[jax.Array, jax.Array]:
+    """Returns the real and imaginary parts of the points to tune for, given estimates.
+
+    Real parts are clipped at 0. A value whose real part is below the share `slowest` of the largest
+    modulus, and whose imaginary part is below its square root, is moved out along its ray. The
+    widening stretches the set away from its left edge, which keeps a vertical segment in place.
+    """
+    radius = jnp.max(jnp.abs(spectrum))
+    radius = jnp.where(radius > 0, radius, 1)
+    real, imag = jnp.maximum(spectrum.real / radius, 0), jnp.abs(spectrum.imag / radius)
+    pace = jnp.maximum(real / slowest, imag / slowest**0.5)
+    lift = 1 / jnp.clip(pace, jnp.finfo(pace.dtype).eps, 1)
+    real, imag = jnp.where(pace * lift < 0.5, 1, real * lift), imag * lift
+    return (real + widening * (real - jnp.min(real))) * radius, (1 + widening) * imag * radius
+
+
+def _normalize(hessenberg: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Returns H made finite with entries of at most 1, its square part, and the factor taken out.
+
+    The unused part of the square's diagonal is set beyond the reach of any Ritz value.
+    """
+    hessenberg = jnp.where(jnp.isfinite(hessenberg), hessenberg, 0)
+    peak = jnp.max(jnp.abs(hessenberg))
+    peak = jnp.where(peak > 0, peak, 1)
+    size = hessenberg.shape[1]
+    unused = jnp.eye(size, dtype=bool) & (jnp.arange(size, dtype=jnp.int32)[None] >= steps)
+    return hessenberg / peak, jnp.where(unused, 4 * size, hessenberg[:-1] / peak), peak
+
+
+def retune(
+    tuning: Tuning,
+    krylov: Krylov,
+    residual: jax.Array,
+    *,
+    unit: jax.Array,
+    forget: jax.Array,
+    slowest: float | None,
+    residual_step: jax.Array | None,
+) -> tuple[Tuning, jax.Array]:
+    """Takes in a new Arnoldi run.
+
+    Args:
+        tuning: the belief so far.
+        krylov: the run, on the Jacobian times `unit`.
+        residual: the residual vector's coordinates in its basis.
+        unit: see `krylov`.
+        forget: whether earlier estimates are out of date.
+        slowest: see `safe_cover`. Extrapolation between bursts deals with slower modes better
+            than MEG would. None if the basis can span the whole space, and the values are exact.
+        residual_step: the η of the natural residual, under a projection.
+
+    Returns:
+        The new belief, and two rows of coordinates: those of the least-squares Newton step, and
+        those of the change in the residual that it predicts.
+    """
+    hessenberg, square, peak = _normalize(krylov.hessenberg, krylov.steps)
+    left, singular, right = jax.lax.linalg.svd(hessenberg, full_matrices=False)
+    ritz = jnp.linalg.eigvals(square)
+    steps, basis, eps = krylov.steps, ritz.size, float(jnp.finfo(peak.dtype).eps)
+
+    # The ridge keeps Newton's step finite where the Jacobian is singular.
+    weights = -(residual[:, None] * left).sum(0) * singular / (singular**2 + eps / 100)
+    correction = (weights[:, None] * right).sum(0) * (unit / peak)
+    newton = jnp.stack([jnp.pad(correction, (0, 1)), (left * (weights * singular)[None]).sum(1)])
+
+    genuine, modulus = ritz.real < 2 * basis, jnp.abs(ritz)
+    unstable = jnp.any(genuine & (ritz.real < -jnp.maximum(modulus / 2, eps**0.5)))
+    if slowest is not None:
+        # On rotations Arnoldi makes values near 0 that J lacks, below all of H's singular values.
+        genuine &= modulus >= singular[steps - 1] / 4
+    values = ritz * (peak / unit).astype(ritz.dtype)
+    if residual_step is not None:
+        # 1/η belongs to directions off the active face, which the projection deals with.
+        genuine &= jnp.abs(1 - residual_step.astype(ritz.dtype) * values) > 0.02
+    outermost = values[jnp.argmax(jnp.where(genuine, modulus, -modulus - 1))]
+    latest = jnp.where(genuine, values, outermost)
+
+    oldest = jnp.arange(_BLOCKS, dtype=jnp.int32) == 1 + tuning.estimates % (_BLOCKS - 1)
+    spectrum = jnp.where((forget | oldest)[:, None], latest[None], tuning.spectrum)
+    cover = safe_cover(spectrum.ravel(), margin(basis if slowest else 16), slowest or 100 * eps)
+    hyperparams, _ = fit(*cover, aspects=8, iterations=48, zooms=2)
+    hyperparams = hyperparams._replace(restart_every=jnp.int32(0))
+    return Tuning(spectrum, hyperparams, unstable, tuning.estimates + 1), newton

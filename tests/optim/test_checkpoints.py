@@ -1,0 +1,76 @@
+"""Saved runs resume bit for bit, and states saved by version 0.1 keep loading."""
+
+import functools
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from flax import serialization
+from numpy.testing import assert_allclose
+
+import megjax
+from tests.optim.tools import SETTINGS, START, by_hand, one_call
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+OPTIMIZERS = {
+    "meg": megjax.meg(*SETTINGS, restart_every=4),
+    "meg_adam": megjax.meg_adam(0.1, 0.2, 0.5, restart_every=4, b1=0.5, b2=0.9),
+}
+every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
+
+
+@functools.cache
+def _compiled(name):
+    return jax.jit(functools.partial(one_call, OPTIMIZERS[name]))
+
+
+def fresh(name):
+    return {"params": jax.numpy.array(START), "state": OPTIMIZERS[name].init(START)}
+
+
+def advance(name, run, count):
+    params, state = run["params"], run["state"]
+    for _ in range(count):
+        params, state = _compiled(name)(params, state)
+    return {"params": params, "state": state}
+
+
+@every_optimizer
+@pytest.mark.parametrize("made", [5, 6], ids=["looking_ahead", "committed"])
+def test_orbax_resumes_bit_for_bit(name, made, tmp_path):
+    run = advance(name, fresh(name), made)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "run", run)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "run", fresh(name))
+    chex.assert_trees_all_equal(advance(name, restored, 7), advance(name, run, 7), strict=True)
+
+
+@every_optimizer
+def test_a_state_saved_by_the_first_release_resumes(name):
+    """The fixtures hold five calls. Never write them again: they stand for users' checkpoints."""
+    saved = serialization.msgpack_restore((FIXTURES / f"{name}_0.1.msgpack").read_bytes())
+    today = serialization.to_state_dict(advance(name, fresh(name), 5))
+    chex.assert_trees_all_equal_shapes_and_dtypes(saved, today)
+    resumed = advance(name, serialization.from_state_dict(fresh(name), saved), 7)["params"]
+    assert_allclose(resumed, advance(name, fresh(name), 12)["params"], atol=1e-12)
+    if name == "meg":
+        assert_allclose(resumed, by_hand(6, *SETTINGS, 4)[-1], atol=1e-12)
+
+
+def test_the_order_of_the_leaves_is_fixed():
+    """Equinox's serializer, for one, saves leaves by position."""
+    assert megjax.MegState._fields == (
+        "count", "looking_ahead", "since_restart", "rejected", "dropped_in_a_row", "dropped",
+        "constrained", "anchor", "velocity",
+    )  # fmt: skip
+
+
+@every_optimizer
+def test_a_state_restored_without_a_target_is_explained(name):
+    state = serialization.to_state_dict(fresh(name)["state"])
+    with pytest.raises(TypeError, match="restore a checkpoint into a target"):
+        OPTIMIZERS[name].update(np.ones(4), state, START)
