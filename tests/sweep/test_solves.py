@@ -188,11 +188,11 @@ def test_compiled_parts_lower_for_cuda_without_callbacks(monkeypatch):
     plan = planned(monkeypatch, field, START, Hyperparams, grid, projection=box)
     assert plan.mesh.size == jax.local_device_count()
     inputs = (plan.task, dict.fromkeys(grid, np.ones(64)), np.ones(64, bool))
-    pool = pool.fill.eval_shape(*inputs, mesh=plan.mesh, record=4)
+    filled = pool.fill.eval_shape(*inputs, mesh=plan.mesh, record=4)
     for traced in (
         pool.fill.trace(*inputs, mesh=plan.mesh, record=4),
-        pool.work.trace(plan.task, pool, mesh=plan.mesh, width=plan.width),
-        pool.collect.trace(plan.task, pool, mesh=plan.mesh, width=plan.width, has_aux=False),
+        pool.work.trace(plan.task, filled, mesh=plan.mesh, width=plan.width),
+        pool.collect.trace(plan.task, filled, mesh=plan.mesh, width=plan.width, has_aux=False),
     ):
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
         assert "stablehlo" in text
