@@ -18,9 +18,9 @@ from megjax._core.solution import ConvergenceWarning, Solution, Status
 from megjax._core.tree import Tree, all_finite
 from megjax._optim.stepping import find_state
 from megjax._solver.adaptive.method import MOST_COPIES, self_tuning
-from megjax._solver.fixed import FixedOptax
 from megjax._solver.implicit import with_implicit_gradient
 from megjax._solver.loop import complete, start
+from megjax._solver.optimizers import FixedOptax
 from megjax._solver.run import DEFAULT_MAX_EVALS, Limits, Method
 from megjax._solver.settings import make_fixed_method, make_limits
 

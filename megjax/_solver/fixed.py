@@ -1,4 +1,4 @@
-"""Methods whose settings the user chose: MEG's hyperparameters, or any optax optimizer."""
+"""MEG with given hyperparameters, and the stepping loop of all methods that the user chose."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,9 +11,7 @@ import optax
 from megjax._core.hyperparams import Hyperparams, is_valid
 from megjax._core.problem import Problem
 from megjax._core.rule import commit, is_restart, look_ahead
-from megjax._core.staging import Staged, stage
-from megjax._core.tree import Tree, all_finite, is_whole, reciprocal, scaled_norm, total, widen
-from megjax._optim.stepping import find_state
+from megjax._core.tree import Tree, is_whole, reciprocal, scaled_norm, total, widen
 from megjax._solver.history import record
 from megjax._solver.run import Limits, Run
 
@@ -54,7 +52,7 @@ def _norm_near(size: jax.Array) -> Callable[[Tree], jax.Array]:
     )
 
 
-def _take_steps(
+def take_steps(
     problem: Problem, run: Run, limits: Limits, stepper: _Stepper, cost: int, enabled: Any = True
 ) -> Run:
     """Repeats `stepper`, with its `cost` in evaluations, until the next verdict is due."""
@@ -138,71 +136,8 @@ class FixedMeg:
                 point = run.params, run.value, run.state
                 return meg_step(problem, self.hyperparams, *point, restart, looks_ahead)
 
-            run = _take_steps(problem, run, limits, stepper, cost, self.step_cost() == cost)
+            run = take_steps(problem, run, limits, stepper, cost, self.step_cost() == cost)
         return run
 
     def report(self, run: Run) -> dict[str, Any]:
         return {"hyperparams": self.hyperparams}
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class FixedOptax:
-    """An optax optimizer. `calls` is its number of `update` calls in a step: 2 for `meg`."""
-
-    initialize: Staged
-    update: Staged
-    calls: int = dataclasses.field(metadata={"static": True})
-    adaptive = False
-
-    def is_valid(self) -> bool:
-        return True
-
-    def step_cost(self) -> int:
-        return self.calls
-
-    def init(self, params: Tree) -> Any:
-        return self.initialize(params)
-
-    def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
-        def stepper(run: Run) -> tuple[Tree, Any]:
-            params, state = self.update(run.value, run.state, run.params)
-            if self.calls == 2:
-                ahead = problem.project(params)
-                value = problem.value(ahead)
-                params, state = self.update(value, state, ahead)
-                # `meg` would retry from its anchor, and a solve would meet the same NaN for ever.
-                finite = all_finite(value)
-                params = jax.tree.map(lambda x: jnp.where(finite, x, jnp.nan), params)
-            return problem.project(params), state
-
-        return _take_steps(problem, run, limits, stepper, self.calls)
-
-    def report(self, run: Run) -> dict[str, Any]:
-        return {}
-
-
-def _apply(update: Callable[..., Any], value: Tree, state: Any, params: Tree) -> tuple[Tree, Any]:
-    updates, state = update(value, state, params)
-    return optax.apply_updates(params, updates), state
-
-
-def _initialize(optimizer: tuple[Callable[..., Any], Callable[..., Any]], params: Tree) -> Any:
-    """Returns the initial state in the dtypes that `update` gives it, as a loop needs."""
-    init, update = optimizer
-    state = init(params)
-    _, updated = jax.eval_shape(lambda state: _apply(update, params, state, params), state)
-    return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), state, updated)
-
-
-def _update(update: Callable[..., Any], value: Tree, state: Any, params: Tree) -> tuple[Tree, Any]:
-    params, updated = _apply(update, value, state, params)
-    return params, jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), updated, state)
-
-
-def fixed_optax(optimizer: optax.GradientTransformation, params: Tree) -> FixedOptax:
-    """Stages an optimizer for params of this layout."""
-    initialize = stage(_initialize, (optimizer.init, optimizer.update), params)
-    state = jax.eval_shape(Staged.__call__, initialize, params)
-    update = stage(_update, optimizer.update, params, state, params)
-    return FixedOptax(initialize, update, 1 if find_state(state) is None else 2)

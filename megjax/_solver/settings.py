@@ -8,7 +8,8 @@ import numpy as np
 from megjax._core.checks import check_real_scalar, is_traced
 from megjax._core.hyperparams import Hyperparams, check_hyperparams
 from megjax._core.tree import Tree, scalar_dtype
-from megjax._solver.fixed import FixedMeg, fixed_optax
+from megjax._solver.fixed import FixedMeg
+from megjax._solver.optimizers import fixed_optax
 from megjax._solver.run import Limits, Method, default_rtol
 
 # Counts are int32, and the loop needs room above the budget.
