@@ -34,9 +34,19 @@ def _parser(names: Sequence[str]) -> argparse.ArgumentParser:
     add("--quick", action="store_true", help="tiny problems, to check that everything runs")
     add("--only", nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names))
     add("--matrices", nargs="+", type=Path, default=[], metavar="FILE", help="Matrix Market files")
+    add("--problems", type=Path, metavar="FOLDER", help="real problems, as .npz files")
     add("--json", type=Path, metavar="PATH", help="default: a file in out/")
     add("--update-docs", action="store_true", help="rewrite these tables in docs/benchmarks.md")
     return parser
+
+
+def _as_read(config: Config, name: str, source: str) -> Config:
+    """Drops the files that a benchmark does not read, so that its command does not show them."""
+    return dataclasses.replace(
+        config,
+        matrices=config.matrices if name == "evaluations" else (),
+        problems=config.problems if "config.problems" in source else None,
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -45,7 +55,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = _parser(list(sources))
     options = parser.parse_args(argv)
     config = Config(
-        options.device, options.dtype, options.size, options.quick, tuple(options.matrices)
+        options.device,
+        options.dtype,
+        options.size,
+        options.quick,
+        tuple(options.matrices),
+        options.problems,
     )
     if not 0 < config.size < math.inf:
         parser.error(f"--size must be a positive factor such as 0.5, got {config.size}.")
@@ -54,6 +69,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     for path in config.matrices:
         if not path.is_file():
             parser.error(f"--matrices: there is no file {path}.")
+    if config.problems and not any(config.problems.glob("*.npz")):
+        parser.error(f"--problems: {config.problems} is not a folder that holds .npz files.")
     try:
         config.find_device()
     except ValueError as error:
@@ -74,11 +91,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         # Saved after each benchmark, so that an interrupted run keeps what it has finished.
         _report.write_json(json_path, results, config)
         if options.update_docs:
-            # Only one benchmark reads the matrices, so only its command shows them.
-            used = config.matrices if name == "evaluations" else ()
-            _report.update_docs(
-                DOCS, name, results[name], dataclasses.replace(config, matrices=used)
-            )
+            _report.update_docs(DOCS, name, results[name], _as_read(config, name, sources[name]))
         jax.clear_caches()
     print(f"Wrote {json_path}.", file=sys.stderr)
 

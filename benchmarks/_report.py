@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.harness import Config, Table
 
-_PACKAGES = ("jax", "jaxlib", "optax", "lineax", "optimistix", "numpy", "scipy")
+_PACKAGES = ("jax", "jaxlib", "optax", "lineax", "optimistix", "mpax", "numpy", "scipy")
 
 
 def hardware(config: Config) -> str:
@@ -50,6 +50,8 @@ def command(name: str, config: Config) -> str:
         words.append("--quick")
     if config.matrices:
         words += ["--matrices", *(Path(path).name for path in config.matrices)]
+    if config.problems:
+        words += ["--problems", config.problems.name]
     return " ".join(words)
 
 
@@ -61,7 +63,10 @@ def _plain(value: Any) -> Any:
 
 def write_json(path: Path, results: Mapping[str, Sequence[Table]], config: Config) -> None:
     """Writes each benchmark's tables, with the settings, hardware and versions."""
-    settings = dataclasses.asdict(config) | {"matrices": [Path(p).name for p in config.matrices]}
+    settings = dataclasses.asdict(config) | {
+        "matrices": [Path(p).name for p in config.matrices],
+        "problems": config.problems and config.problems.name,
+    }
     benchmarks = {
         name: [vars(t) | {"rows": [list(map(_plain, row)) for row in t.rows]} for t in tables]
         for name, tables in results.items()

@@ -6,12 +6,18 @@ import math
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+
+import megjax
+
+# What `solve` documents as its default tolerance.
+DEFAULT_RTOL = {"float64": 1e-8, "float32": 1e-5}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +30,7 @@ class Config:
         size: a factor on the problem sizes.
         quick: whether to run a few tiny problems, only to check that the benchmark works.
         matrices: Matrix Market files to add to the affine problems.
+        problems: a folder of real problems, or None for a small generated one.
     """
 
     device: str = "cpu"
@@ -31,6 +38,7 @@ class Config:
     size: float = 1.0
     quick: bool = False
     matrices: Sequence[Path] = ()
+    problems: Path | None = None
 
     @property
     def rtol(self) -> float:
@@ -149,6 +157,18 @@ def geometric_mean(values: Iterable[float]) -> float:
     """Returns the geometric mean, or NaN of nothing."""
     logs = [math.log(value) for value in values]
     return math.exp(statistics.fmean(logs)) if logs else math.nan
+
+
+def averages(ratios: Iterable[float]) -> str:
+    """Returns the geometric mean and the median as text. A few rows can carry the first."""
+    ratios = list(ratios)
+    median = statistics.median(ratios) if ratios else math.nan
+    return f"{geometric_mean(ratios):.2f}× in geometric mean (median {median:.2f}×)"
+
+
+def quiet_failures() -> contextlib.AbstractContextManager:
+    """Silences the warning of a failed solve, where a table reports the failure."""
+    return warnings.catch_warnings(action="ignore", category=megjax.ConvergenceWarning)
 
 
 def format_cell(value: Any) -> str:

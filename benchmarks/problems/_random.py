@@ -12,6 +12,8 @@ from benchmarks.problems._problem import Problem, from_game
 from megjax import games
 
 SIZES = (2, 9, 40, 150)
+# The most that the norm of a game's matrix exceeds its monotonicity constant by.
+WORST_CONDITION = 1e4
 # Increasing functions, so that Cᵀ φ(C w) is monotone. Each takes NumPy or jax.numpy as `xp`.
 NONLINEARITIES = {
     "affine": lambda xp, z: xp.zeros_like(z),
@@ -26,9 +28,10 @@ _MATRIX_SHAPES = (
 )
 
 
-def _monotone_field(
+def monotone_field(
     w: jax.Array, matrix: jax.Array, offset: jax.Array, inner: Any, outer: Any, kind: jax.Array
 ) -> jax.Array:
+    """The field of `random_game`. `kind` is an index into `NONLINEARITIES`."""
     branches = [lambda z, phi=phi: phi(jnp, z) for phi in NONLINEARITIES.values()]
     return matrix @ w + outer @ jax.lax.switch(kind, branches, inner @ w) + offset
 
@@ -77,7 +80,7 @@ def random_game(seed: int, sizes: Sequence[int] = SIZES) -> Problem:
     size, structure = int(rng.choice(sizes)), str(rng.choice(_STRUCTURES))
     kind = int(rng.choice(len(NONLINEARITIES), p=[1 / 2, 1 / 6, 1 / 6, 1 / 6]))
     condition, scale, length, strength, distance = 10 ** rng.uniform(
-        [0, -6, -3, -2, -1], [4, 6, 3, 1, 1.5]
+        [0, -6, -3, -2, -1], [np.log10(WORST_CONDITION), 6, 3, 1, 1.5]
     )
     matrix = (1 - 1 / condition) * _monotone_matrix(rng, size, structure) + np.eye(size) / condition
     mixing = rng.normal(size=((size + 1) // 2, size)) / np.sqrt(size)
@@ -87,7 +90,12 @@ def random_game(seed: int, sizes: Sequence[int] = SIZES) -> Problem:
     label, phi = list(NONLINEARITIES.items())[kind]
     offset = -matrix @ solution - outer @ phi(np, inner @ solution)
     name = f"seed {seed}: {label}, {structure}, size {size}, condition {condition:.0f}"
-    return Problem(name, _monotone_field, start, (matrix, offset, inner, outer, kind), solution)
+    return Problem(name, monotone_field, start, (matrix, offset, inner, outer, kind), solution)
+
+
+def is_affine(game: Problem) -> bool:
+    """Returns whether a `random_game` is affine."""
+    return list(NONLINEARITIES)[int(game.args[4])] == "affine"
 
 
 def random_games(count: int = 500, sizes: Sequence[int] = SIZES) -> Iterator[Problem]:

@@ -1,13 +1,17 @@
 """The benchmarks' own baselines and problems, on which the published ratios rest."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import optax
 import pytest
 import scipy.io
+import scipy.optimize
 import scipy.sparse.linalg
 
-from benchmarks import _baselines, _peers, constrained, problems
+import megjax
+from benchmarks import _baselines, _peers, constrained, problems, real, robustness
 
 RNG = np.random.default_rng(0)
 MATRIX, OFFSET = 2 * np.eye(60) + RNG.normal(size=(60, 60)) / 60**0.5, RNG.normal(size=60)
@@ -60,3 +64,86 @@ def test_matrix_market_files_get_the_stable_sign(tmp_path):
     scipy.io.mmwrite(path, np.diag([2.0, -1.0]))
     with pytest.raises(ValueError, match="both sides"):
         problems.matrix_market(path)
+
+
+def highs(program):
+    """Returns the solution and multipliers of a linear program, in the saddle form's layout."""
+    matrix, limits, equal = program.one_sided()
+    rows = matrix[~equal], limits[~equal], matrix[equal], limits[equal]
+    answer = scipy.optimize.linprog(program.c, *rows, np.c_[program.lb, program.ub])
+    y = np.zeros(equal.size)
+    y[equal], y[~equal] = -answer.eqlin.marginals, -answer.ineqlin.marginals
+    return answer.x, y
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_answer_of_highs_has_no_error_and_solves_the_saddle_form(seed):
+    for case in real.cases(problems.generated_program(seed), seed):
+        point, game = highs(case.program), problems.saddle_form(case.program)
+        assert case.error(point[0]) < 1e-9 < 1e-5 < case.error(1.001 * point[0])
+        assert point[1].size == 8  # Six rows, of which two are ranges.
+        for w, v, project in zip(
+            point, game.field(point, *game.args), game.projection, strict=True
+        ):
+            np.testing.assert_allclose(project(w - v), w, rtol=1e-7, atol=1e-8)
+
+
+def test_the_error_of_a_program_forgives_only_the_printed_digits():
+    one, infinite = np.ones(1), np.full(1, np.inf)
+    program = problems.Program(
+        "", np.zeros((1, 1)), one, 0.0, np.eye(1), 3 * one, infinite, -infinite, infinite, 3.0
+    )
+    assert program.error([3 + 4e-8]) == 0
+    assert program.error([3.3]) == pytest.approx(0.1)
+    assert dataclasses.replace(program, optimum=2.0).error([2.0]) == 1 / (1 + 3)
+    assert program.error([np.nan]) == np.inf
+
+
+def test_programs_are_read_from_their_files(tmp_path):
+    program = problems.generated_program(quadratic=True)
+    data = {key: value for key, value in vars(program).items() if key not in ("name", "A", "P")}
+    for key in "AP":
+        matrix = scipy.sparse.coo_array(getattr(program, key))
+        parts = {"row": matrix.row, "col": matrix.col, "val": matrix.data, "shape": matrix.shape}
+        data |= {f"{key}_{part}": value for part, value in parts.items()}
+    np.savez(tmp_path / "program_toy.npz", **data)
+    (loaded,) = problems.load_programs(tmp_path)
+    np.testing.assert_equal(vars(loaded), vars(program) | {"name": "toy"})
+    np.savez(tmp_path / "program_toy.npz", c=program.c)
+    with pytest.raises(ValueError, match=r"program_toy\.npz is not a program"):
+        problems.load_programs(tmp_path)
+
+
+def test_mpax_is_given_the_right_program():
+    with jax.numpy_rank_promotion("allow"):
+        same, best = real.mpax_results(real.cases(problems.generated_program(quadratic=True))[0])
+    assert same.solved and best.solved and best.evals <= same.evals
+
+
+@pytest.mark.parametrize("label", robustness.VARIANTS)
+def test_a_variant_keeps_the_solution_and_is_a_change_of_units(label):
+    variant = robustness.VARIANTS[label]
+    for seed, game in enumerate(problems.random_games(5, sizes=[9])):
+        posed = problems.pose(game, variant, seed)
+        units, weights = map(np.asarray, posed.args[:2])
+        assert problems.distance_to_solution(posed, 1.5 * game.solution / units) == pytest.approx(
+            0.5
+        )
+        start = units * problems.flatten(posed.start)
+        value = problems.flatten(posed.field(posed.start, *posed.args))
+        np.testing.assert_allclose(value, weights * units * game.field(start, *game.args))
+        assert np.allclose(start, game.start) == (variant.distance == 0)
+        assert len(set(weights)) == (2 if variant.losses else 1)
+
+
+def test_a_distant_answer_is_a_false_verdict_and_a_failure_is_not_cheap():
+    done, stalled = megjax.Status.CONVERGED, megjax.Status.STALLED
+    runs = {
+        "as is, one leaf": [(done, 10, 1e-9)] * 3,
+        "rescaled, one leaf": [(done, 20, 1e-9), (done, 30, 1e-3), (stalled, 1, 1.0)],
+    }
+    endings = {k: {i: robustness.Ending("", *r) for i, r in enumerate(v)} for k, v in runs.items()}
+    table = robustness.variants_table({"float64": endings})
+    row = dict(zip(table.columns, table.rows[1], strict=True))
+    assert (row["false CONVERGED"], row["STALLED"], row["median cost / as is"]) == (1, 1, 3)
+    assert "4 of 6 runs" in table.summary

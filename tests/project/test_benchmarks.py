@@ -50,6 +50,7 @@ def test_markdown():
         (["--quick", "--update-docs"], "needs a full run"),
         (["--size", "0"], "positive factor"),
         (["--matrices", "absent.mtx"], "no file absent.mtx"),
+        (["--problems", "absent"], "absent is not a folder"),
         (["--only", "harness"], "invalid choice"),
     ],
 )
@@ -66,6 +67,7 @@ def test_command_writes_json_and_only_its_own_section(tmp_path, monkeypatch):
     (tmp_path / "evaluations.py").write_text("def run(config): ...")
     matrix, docs, out = tmp_path / "m.mtx", tmp_path / "docs.md", tmp_path / "out" / "r.json"
     matrix.touch()
+    (tmp_path / "program_p.npz").touch()
     other = "\n<!-- begin other -->\nkept\n<!-- end other -->\n"
     docs.write_text(
         f"Method.\n<!-- begin evaluations -->\n{'stale ' * 999}\n<!-- end evaluations -->{other}"
@@ -75,7 +77,7 @@ def test_command_writes_json_and_only_its_own_section(tmp_path, monkeypatch):
     monkeypatch.setattr(cli, "DOCS", docs)
     monkeypatch.setattr(cli.jax, "clear_caches", lambda: None)
     flags = ["--dtype", "float32", "--size", "0.5", "--update-docs"]
-    cli.main([*flags, "--json", str(out), "--matrices", str(matrix)])
+    cli.main([*flags, "--json", str(out), "--matrices", str(matrix), "--problems", str(tmp_path)])
 
     report, text = json.loads(out.read_text("utf-8")), docs.read_text("utf-8")
     rows = [table["rows"] for table in report["benchmarks"]["evaluations"]]
