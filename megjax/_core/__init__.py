@@ -2,6 +2,7 @@
 
 - `tree`: vector arithmetic on pytrees. `checks`: errors for bad input.
 - `fields`, `projection`: a game's field and its feasible set, from the user's functions.
+- `coupling`: which entries a projection couples, and so must share a scale.
 - `staging`: those functions as data. `problem`: a staged game and its residual.
 - `hyperparams`, `rule`: MEG's settings and its update.
 - `solution`, `advice`: what a solve returns, and what it says when it fails.
