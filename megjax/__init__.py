@@ -2,9 +2,11 @@
 
 import sys as _sys
 
-from megjax import _pickles, games, plot, theory
+from megjax import _pickles, games, plot, sets, theory
+from megjax._core.constraints import lagrangian
 from megjax._core.fields import minimax_field, vector_field
 from megjax._core.hyperparams import Hyperparams
+from megjax._core.multipliers import Multipliers
 from megjax._core.solution import ConvergenceWarning, History, Solution, Status
 from megjax._nash.check import NashCheck, check_nash
 from megjax._nash.gap import duality_gap
@@ -24,6 +26,7 @@ __all__ = [
     "History",
     "Hyperparams",
     "MegState",
+    "Multipliers",
     "NashCheck",
     "ShiftedImaginary",
     "Solution",
@@ -37,10 +40,12 @@ __all__ = [
     "estimate_spectrum",
     "eval_params",
     "games",
+    "lagrangian",
     "meg",
     "meg_adam",
     "minimax_field",
     "plot",
+    "sets",
     "solve",
     "step",
     "sweep",

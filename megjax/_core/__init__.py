@@ -2,6 +2,8 @@
 
 - `tree`: vector arithmetic on pytrees. `checks`: errors for bad input.
 - `fields`, `projection`: a game's field and its feasible set, from the user's functions.
+- `sets`, `simplex`: the sets that come with the package.
+- `constraints`, `multipliers`: equalities and inequalities, as one more player.
 - `coupling`: which entries a projection couples, and so must share a scale.
 - `staging`: those functions as data. `problem`: a staged game and its residual.
 - `hyperparams`, `rule`: MEG's settings and its update.

@@ -57,8 +57,10 @@ def as_project(projection: Any) -> Project:
             raise TypeError(
                 "`projection` must be a function, or a pytree prefix of params with a function or "
                 f"None for each player, but it holds a {type(entry).__name__}. To pass bounds, "
-                "write `functools.partial(optax.projections.projection_box, lower=0, upper=1)`."
+                "write `megjax.sets.Box(lower=0, upper=1)`."
             )
+        if isinstance(entry, type) and issubclass(entry, ConvexSet):
+            raise TypeError(f"`projection` holds a class. Write `{entry.__name__}()` for the set.")
     if projection is None:
         return None
     return lambda params: apply_projection(projection, params)
