@@ -5,7 +5,8 @@
 - `sets`, `simplex`: the sets that come with the package.
 - `constraints`, `multipliers`: equalities and inequalities, as one more player.
 - `coupling`: which entries a projection couples, and so must share a scale.
-- `staging`: those functions as data. `problem`: a staged game and its residual.
+- `staging`: those functions as data. It traces again when a `snapshot` changes, and compiles
+  again for a new `program`. `problem`: a staged game and its residual.
 - `hyperparams`, `rule`: MEG's settings and its update.
 - `solution`, `advice`: what a solve returns, and what it says when it fails.
 """

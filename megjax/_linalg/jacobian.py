@@ -4,9 +4,10 @@ A complex leaf counts as a real vector of twice the length, so the transpose is 
 inner product `Re(conj(a) · b)`.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import jax
 import optax
@@ -20,7 +21,8 @@ Map: TypeAlias = Callable[[Tree], Tree]
 _REFUSALS = (TypeError, ValueError, NotImplementedError, AssertionError)
 
 
-class _Traced(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Traced:
     """A function that is known to trace, and is not traced again when it is called."""
 
     closed: ClosedJaxpr

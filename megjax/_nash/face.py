@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from megjax._core.problem import Problem
+from megjax._core.staging import jit
 from megjax._core.tree import Tree, combine, dimension, epsilon, norm, peaks, reciprocal, subtract
 from megjax._linalg.arnoldi import arnoldi
 from megjax._linalg.jacobian import Map, jacobian_product
@@ -73,7 +74,7 @@ class Face(NamedTuple):
     margin: float
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@functools.partial(jit, static_argnames="steps")
 def _explore(problem: Problem, params: Tree, owners: Tree, player: int, steps: int) -> tuple:
     """Returns `V D² Vᵀ`, `η V D (J + S) D Vᵀ`, the probes, residual, offset, η and params' size."""
     eps, size = epsilon(params), jnp.maximum(norm(params), 1)

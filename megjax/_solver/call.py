@@ -15,6 +15,7 @@ from megjax._core.fields import Field
 from megjax._core.hyperparams import Hyperparams
 from megjax._core.problem import Problem, make_problem
 from megjax._core.solution import ConvergenceWarning, Solution, Status
+from megjax._core.staging import jit
 from megjax._core.tree import Tree, all_finite
 from megjax._optim.stepping import find_state
 from megjax._solver.adaptive.method import MOST_COPIES, self_tuning
@@ -25,7 +26,7 @@ from megjax._solver.run import DEFAULT_MAX_EVALS, Limits, Method
 from megjax._solver.settings import make_fixed_method, make_limits
 
 
-@functools.partial(jax.jit, static_argnames=("has_aux", "record", "progress"))
+@functools.partial(jit, static_argnames=("has_aux", "record", "progress"))
 def _solve(
     problem: Problem,
     method: Method,

@@ -74,6 +74,6 @@ def _update(update: Callable[..., Any], value: Tree, state: Any, params: Tree) -
 def fixed_optax(optimizer: optax.GradientTransformation, params: Tree) -> FixedOptax:
     """Stages an optimizer for params of this layout."""
     initialize = stage(_initialize, (optimizer.init, optimizer.update), params)
-    state = jax.eval_shape(Staged.__call__, initialize, params)
+    state = jax.eval_shape(lambda params: initialize(params), params)
     update = stage(_update, optimizer.update, params, state, params)
     return FixedOptax(initialize, update, 1 if find_state(state) is None else 2)

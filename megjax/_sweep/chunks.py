@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from megjax._core.solution import Solution
+from megjax._core.staging import jit
 from megjax._core.tree import Tree, dimension
 from megjax._sweep.grid import Grid, check_concrete, points_at, shape_of
 from megjax._sweep.pool import AXIS, Pool, Task, collect, fill, lane_solution, new_lane, work
@@ -108,7 +109,7 @@ class Plan:
         return 0 if memory is None else memory.temp_size_in_bytes
 
 
-@functools.partial(jax.jit, static_argnames=("record", "has_aux"))
+@functools.partial(jit, static_argnames=("record", "has_aux"))
 def _one_point(task: Task, point: Grid, record: int, has_aux: bool) -> tuple[Any, Solution]:
     lane = new_lane(task, point, record)
     return lane, lane_solution(task, lane, has_aux)

@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from megjax._core.problem import Problem
 from megjax._core.solution import Solution
-from megjax._core.staging import Staged
+from megjax._core.staging import Staged, jit
 from megjax._core.tree import Tree
 from megjax._solver.loop import finish, start
 from megjax._solver.run import Limits, Method, Run
@@ -136,7 +136,7 @@ def _on_each_device(mesh: Mesh, function: Callable[..., Any], task: Task, data: 
     return mapped(task, data)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "record"))
+@functools.partial(jit, static_argnames=("mesh", "record"))
 def fill(
     task: Task, points: dict[str, jax.Array], wanted: jax.Array, *, mesh: Mesh, record: int
 ) -> Pool:
@@ -151,7 +151,7 @@ def fill(
     return _on_each_device(mesh, local, task, (points, wanted))
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "width"), donate_argnames="pool")
+@functools.partial(jit, static_argnames=("mesh", "width"), donate_argnames="pool")
 def work(task: Task, pool: Pool, *, mesh: Mesh, width: int) -> Pool:
     """Takes some turns of `width` runs, on each device that has live ones."""
 
@@ -165,7 +165,7 @@ def work(task: Task, pool: Pool, *, mesh: Mesh, width: int) -> Pool:
     return _on_each_device(mesh, local, task, pool)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "width", "has_aux"))
+@functools.partial(jit, static_argnames=("mesh", "width", "has_aux"))
 def collect(task: Task, pool: Pool, *, mesh: Mesh, width: int, has_aux: bool) -> Solution:
     """Returns the stacked solutions. The field runs on `width` of them at a time, for their aux."""
 

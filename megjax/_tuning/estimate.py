@@ -16,6 +16,7 @@ from megjax._core.hyperparams import Hyperparams
 from megjax._core.problem import Problem, make_problem
 from megjax._core.rule import commit, look_ahead
 from megjax._core.solution import ConvergenceWarning
+from megjax._core.staging import jit
 from megjax._core.tree import Tree, combine, dimension, epsilon, norm, reciprocal, scalar_dtype
 from megjax._linalg.arnoldi import arnoldi
 from megjax._linalg.jacobian import Map, jacobian_product
@@ -58,7 +59,7 @@ def _eigenvalues(hessenberg: jax.Array) -> jax.Array:
     return jnp.where(finite, jnp.linalg.eigvals(jnp.where(finite, hessenberg[:-1], 0)), jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@functools.partial(jit, static_argnames="steps")
 def _estimate(problem: Problem, params: Tree, key: jax.Array, steps: int) -> jax.Array:
     problem, params = jax.lax.stop_gradient((problem, params))
     first = _random_vector(key, params)
@@ -80,7 +81,7 @@ def _handled_worst(product: Map, vector: Tree, hyperparams: Hyperparams) -> Tree
     return optax.tree.where(norm(left) > 1e-3, _unit_vector(left), vector)
 
 
-@jax.jit
+@jit
 def _autotune(problem: Problem, params: Tree, key: jax.Array) -> tuple[Hyperparams, jax.Array]:
     problem, params = jax.lax.stop_gradient((problem, params))
     steps = min(_DEFAULT_STEPS, dimension(params))
