@@ -17,6 +17,8 @@ from benchmarks.harness import Config, Table
 
 FOLDER = Path(__file__).resolve().parent
 DOCS = FOLDER.parent / "docs" / "benchmarks.md"
+# These check another benchmark's method, and are slow. A full run leaves them out unless named.
+_ON_REQUEST = ("races",)
 
 
 def find_benchmarks() -> dict[str, str]:
@@ -32,7 +34,7 @@ def _parser(names: Sequence[str]) -> argparse.ArgumentParser:
     add("--dtype", choices=["float64", "float32"], default=Config.dtype, help="default: float64")
     add("--size", type=float, default=Config.size, help="a factor on problem sizes; default: 1")
     add("--quick", action="store_true", help="tiny problems, to check that everything runs")
-    add("--only", nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names))
+    add("--only", nargs="+", choices=names, metavar="NAME", help=", ".join(names))
     add("--matrices", nargs="+", type=Path, default=[], metavar="FILE", help="Matrix Market files")
     add("--problems", type=Path, metavar="FOLDER", help="real problems, as .npz files")
     add("--json", type=Path, metavar="PATH", help="default: a file in out/")
@@ -76,11 +78,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     except ValueError as error:
         parser.error(f"--device: {error}")
 
-    selection = ["benchmarks"] if options.only == list(sources) else options.only
+    usual = [name for name in sources if config.quick or name not in _ON_REQUEST]
+    selection = options.only or ["benchmarks"]
     stem = "-".join([*selection, config.device, config.dtype] + ["quick"] * config.quick)
     json_path = options.json or Path("out") / f"{stem}.json"
     results: dict[str, list[Table]] = {}
-    for name in options.only:
+    for name in options.only or usual:
         print(f"Running {name} ...", file=sys.stderr, flush=True)
         start = time.perf_counter()
         with config.active():

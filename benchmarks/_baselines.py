@@ -95,3 +95,9 @@ def backtracking_extragradient(
         (w, value, jnp.ones((), w.dtype), jnp.int32(1)),
     )
     return unravel(w), count
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def bare_evaluations(field: Callable, start: jax.Array, args: tuple, count: int) -> jax.Array:
+    """Evaluates the field `count` times in a compiled loop, each time at the last value."""
+    return jax.lax.fori_loop(0, count, lambda _, w: 1e-3 * field(w, *args), start)

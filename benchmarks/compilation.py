@@ -1,19 +1,19 @@
-"""The first call of self-tuning `solve`, compilation included, against that of lineax's GMRES."""
+"""The first call of self-tuning `solve`, compilation included, against those of two peers."""
 
 import os
 import statistics
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 import jax
 import lineax as lx
+import optimistix as optx
 
 import megjax
 from benchmarks.harness import Config, Table, log, timed
-from benchmarks.problems import FAMILIES, Problem
-
-_CONTENDERS = ("solve", "GMRES (lineax)")
+from benchmarks.problems import FAMILIES, Problem, network_game
 
 
 def _lineax(problem: Problem, rtol: float) -> jax.Array:
@@ -27,13 +27,29 @@ def _lineax(problem: Problem, rtol: float) -> jax.Array:
     return gmres(problem.start, problem.args)
 
 
+def _optimistix(problem: Problem, rtol: float) -> Any:
+    solver = optx.Newton(rtol, rtol, linear_solver=lx.GMRES(rtol=rtol, atol=rtol / 100))
+    return optx.root_find(
+        lambda w, args: problem.field(w, *args), solver, problem.start, problem.args, throw=False
+    ).value
+
+
+def _megjax(problem: Problem, rtol: float) -> Any:
+    return megjax.solve(problem.field, problem.start, args=problem.args, rtol=rtol).params
+
+
+_CONTENDERS = {"solve": _megjax, "GMRES (lineax)": _lineax, "Newton-GMRES": _optimistix}
+# The peers measure a residual in other norms, so a call may end this far above the tolerance.
+_SLACK = 10
+
+
 def _first_call(contender: str, family: str, size: int, config: Config) -> float:
-    problem = FAMILIES[family].build(size)
+    problem = network_game(size) if family == "layers" else FAMILIES[family].build(size)
     jax.block_until_ready(problem.field(problem.start, *problem.args))  # Starts JAX's back end.
-    if contender != "solve":
-        return timed(lambda: _lineax(problem, config.rtol))[0]
-    options = {"args": problem.args, "rtol": config.rtol}
-    return timed(lambda: megjax.solve(problem.field, problem.start, **options))[0]
+    seconds, params = timed(lambda: _CONTENDERS[contender](problem, config.rtol))
+    if not (residual := problem.relative_residual(params)) <= _SLACK * config.rtol:
+        raise RuntimeError(f"{contender} leaves a residual of {residual:.1e} on {problem.name}.")
+    return seconds
 
 
 def first_call(contender: str, family: str, size: int, config: Config) -> float:
@@ -52,26 +68,32 @@ def first_call(contender: str, family: str, size: int, config: Config) -> float:
 
 def run(config: Config) -> list[Table]:
     """Takes the median of three new processes for each contender, in turns."""
-    cases = [("bilinear", config.scaled(200, quick=20)), ("lattice", config.scaled(10_000))]
+    small, large = max(4, config.scaled(200, quick=20)), max(4, config.scaled(10_000))
+    layers = config.scaled(12, quick=1)
+    cases = [
+        (f"bilinear, {small} unknowns in one leaf", "bilinear", small, "GMRES (lineax)"),
+        (f"lattice, {large} unknowns in one leaf", "lattice", large, "GMRES (lineax)"),
+        (f"network of {layers} layers, {2 * layers + 1} leaves", "layers", layers, "Newton-GMRES"),
+    ]
     rows = []
-    for family, size in cases[:1] if config.quick else cases:
+    for label, family, size, peer in cases[-1:] if config.quick else cases:
         samples = [
-            [first_call(contender, family, max(size, 4), config) for contender in _CONTENDERS]
+            [first_call(contender, family, size, config) for contender in ("solve", peer)]
             for _ in range(1 if config.quick else 3)
         ]
         ours, theirs = map(statistics.median, zip(*samples, strict=True))
-        rows.append([f"{family}, {size}", ours, theirs, ours / theirs])
+        rows.append([label, ours, peer, theirs, ours / theirs])
         log(*rows[-1])
-    ratios = " and ".join(f"{row[-1]:.2f}×" for row in rows)
-    return [
-        Table(
-            "compilation",
-            "Seconds for the first call in a new process",
-            ["problem, unknowns", *_CONTENDERS, "ratio"],
-            rows,
-            f"The first call of `solve` takes {ratios} the time of lineax's GMRES.",
-        )
-    ]
+    *flat, network = (f"{row[-1]:.2f}×" for row in rows)
+    summary = (
+        f"On the network, the first call of `solve` takes {network} the time of optimistix's "
+        "Newton with GMRES."
+    )
+    if flat:
+        summary += f" On one leaf it takes {' and '.join(flat)} that of lineax's GMRES."
+    columns = ["problem", "solve", "peer", "its time", "ratio"]
+    title = "Seconds for the first call in a new process"
+    return [Table("compilation", title, columns, rows, summary)]
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 import megjax
-from benchmarks.harness import Config, Table, geometric_mean, log, timed
+from benchmarks.harness import Config, Table, averages, log, timed
 from benchmarks.problems import Problem, matrix_games
 
 # Steps to try, over the payoff's norm. Theory stops at 1, but a face's norm is smaller.
@@ -144,25 +144,25 @@ def table(rows: Sequence[Row], config: Config) -> Table:
 
     def cells(row: Row) -> list[Any]:
         ours = row.evals if row.gap <= config.rtol else f"fails at {row.evals}"
-        peers = (n if n < row.cap else f"> {n}" for n in (row.extragradient, row.restarted))
+        peers = (n if n < row.cap else f"> {n}" for n in (row.restarted, row.extragradient))
         times = 1e3 * row.seconds, 1e3 * row.lp_seconds
         return [row.name, ours, *peers, row.gap, row.value_error, *times]
 
     solved = [row for row in rows if row.gap <= config.rtol]
     summary = f"`solve` reaches the gap on {len(solved)} of {len(rows)} games."
     if solved:
-        plain = [row.extragradient / row.evals for row in solved]
-        restarted = geometric_mean(row.restarted / row.evals for row in solved)
+        restarted = [row.restarted / row.evals for row in solved]
         summary += (
-            f" On those, projected extragradient needs {geometric_mean(plain):.1f}× its evaluations"
-            f" in geometric mean and {min(plain):.2f}× at the least, and restarted averaged"
-            f' extragradient {restarted:.2f}×. A run marked ">" counts as that cap. `solve` takes'
-            f" {geometric_mean(row.seconds / row.lp_seconds for row in solved):.1f}× the time of"
-            f" the linear program, and their values differ by at most"
+            f" On those, the evaluations of restarted averaged extragradient over its own are"
+            f" {averages(restarted)} and {min(restarted):.2f}× at the least. Without restarts they"
+            f' are {averages(row.extragradient / row.evals for row in solved)}. A run marked ">"'
+            f" counts as that cap. The time of `solve` over that of the linear program is"
+            f" {averages(row.seconds / row.lp_seconds for row in solved)}, and their values differ"
+            f" by at most"
             f" {max(row.value_error for row in solved):.1e}."
         )
     columns = [
-        *("game", "solve", "projected EG", "restarted averaged EG"),
+        *("game", "solve", "restarted averaged EG", "projected EG"),
         *("gap", "value error", "solve (ms)", "LP (ms)"),
     ]
     title = f"Field evaluations to a duality gap of {config.rtol:g}"

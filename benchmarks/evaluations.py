@@ -1,7 +1,7 @@
 """Field evaluations to a small residual: self-tuning `solve`, tuning included, against peers."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +10,8 @@ import optax
 
 import megjax
 from benchmarks import _baselines
-from benchmarks.harness import Config, Table, geometric_mean, log
-from benchmarks.problems import Problem, affine_problems, flatten, nonaffine_problems
+from benchmarks.harness import Config, Table, averages, log, quiet_failures
+from benchmarks.problems import Problem, affine_problems, flatten, nonaffine_problems, ridge_pairs
 
 CAP = 300_000
 # Tuned on the true eigenvalues, MEG is the yardstick and has to finish.
@@ -106,10 +106,20 @@ def measure(problem: Problem, peers: Callable[..., tuple[Count, ...]], rtol: flo
     return row
 
 
+def _ours(count: Count) -> int | str:
+    return count.evals if count.solved else f"fails at {count.evals}"
+
+
 def _cells(row: Row, ratio: float) -> list[Any]:
-    ours = row.ours.evals if row.ours.solved else f"fails at {row.ours.evals}"
     peers = (peer.evals if peer.solved else str(peer) for peer in row.peers)
-    return [row.name, row.size, ours, *peers, ratio if row.ours.solved else None, row.error]
+    return [
+        row.name,
+        row.size,
+        _ours(row.ours),
+        *peers,
+        ratio if row.ours.solved else None,
+        row.error,
+    ]
 
 
 def _ratios(rows: Sequence[Row], peer: int) -> np.ndarray:
@@ -121,10 +131,11 @@ def affine_table(rows: Sequence[Row], rtol: float) -> Table:
     """Returns the table for rows measured with `affine_peers`."""
     meg, optimistic, gmres = (_ratios(rows, peer) for peer in range(3))
     summary = (
-        f"`solve` finishes {meg.size} of {len(rows)} problems. On those, in geometric mean, it "
-        f"takes {geometric_mean(1 / meg):.2f}× the evaluations of MEG on the true eigenvalues "
-        f"({max(1 / meg, default=np.nan):.2f}× at most), {geometric_mean(optimistic):.1f}× fewer "
-        f"than optimistic GD, and {geometric_mean(1 / gmres):.2f}× those of full GMRES. "
+        f"`solve` finishes {meg.size} of {len(rows)} problems. On those, its evaluations over "
+        f"those of full GMRES are {averages(1 / gmres)} and "
+        f"{max(1 / gmres, default=np.nan):.2f}× at most. Over those of MEG on the true eigenvalues "
+        f"they are {averages(1 / meg)} and {max(1 / meg, default=np.nan):.2f}× at most. Those of "
+        f"optimistic GD over its own are {averages(optimistic)}. "
         'A peer marked ">" did not finish, and counts as that cap.'
     )
     peers = ["MEG, true eigenvalues", "optimistic GD", "full GMRES"]
@@ -143,14 +154,12 @@ def nonaffine_table(rows: Sequence[Row], rtol: float) -> Table:
     both = _ratios([row for row in rows if row.peers[0].solved], 0)
     summary = (
         f"`solve` finishes {ratios.size} of {len(rows)} problems, and backtracking extragradient "
-        f"{sum(row.peers[0].solved for row in rows)}. Where both do, extragradient takes "
-        f"{geometric_mean(both):.1f}× the evaluations of `solve` in geometric mean, and "
+        f"{sum(row.peers[0].solved for row in rows)}. Where both do, extragradient's evaluations "
+        f"over those of `solve` are {averages(both)} and "
         f"{min(both, default=np.nan):.2f}× at the least."
     )
     if both.size < ratios.size:
-        summary += (
-            f' With runs marked ">" counted as that cap, the mean is {geometric_mean(ratios):.1f}×.'
-        )
+        summary += f' With runs marked ">" counted as that cap, they are {averages(ratios)}.'
     return Table(
         "evaluations-nonaffine",
         f"Evaluations to a relative residual of {rtol:g}, classic and non-affine games",
@@ -160,8 +169,42 @@ def nonaffine_table(rows: Sequence[Row], rtol: float) -> Table:
     )
 
 
+def with_defaults(problem: Problem) -> tuple[Count, float]:
+    """Returns the count of `solve` with no settings, and the worst relative error of a player."""
+    with quiet_failures():
+        solution = megjax.solve(problem.field, problem.start, args=problem.args)
+    errors = [
+        np.linalg.norm(flatten(found) - flatten(known)) / np.linalg.norm(flatten(known))
+        for found, known in zip(solution.params, problem.solution, strict=True)
+    ]
+    return Count(int(solution.num_evals), bool(solution.converged)), float(max(errors))
+
+
+def raw_data_table(pairs: Mapping[str, tuple[Problem, Problem]]) -> Table:
+    """Solves the problems of `ridge_pairs`, and returns their table."""
+    rows, ratios = [], []
+    for name, pair in pairs.items():
+        (tidy, tidy_error), (raw, raw_error) = map(with_defaults, pair)
+        ratio = raw.evals / tidy.evals if tidy.solved and raw.solved else None
+        rows.append([name, _ours(tidy), tidy_error, _ours(raw), raw_error, ratio])
+        ratios += [ratio] if ratio else []
+        log(*rows[-1])
+    return Table(
+        "evaluations-raw",
+        "Evaluations with default settings, ridge saddles on standardised and on raw data",
+        ["data", "standardised", "relative error", "raw", "relative error", "raw / standardised"],
+        rows,
+        f"`solve` converges on both forms of {len(ratios)} of {len(rows)} data sets. On those, raw "
+        f"data multiplies its evaluations by {max(ratios, default=np.nan):.2f}× at most.",
+    )
+
+
 def run(config: Config) -> list[Table]:
-    """Measures the affine problems, then the others."""
+    """Measures the affine problems, then the others, then the cost of raw data."""
     affine = [measure(p, affine_peers, config.rtol) for p in affine_problems(config)]
     others = [measure(p, nonaffine_peers, config.rtol) for p in nonaffine_problems(config)]
-    return [affine_table(affine, config.rtol), nonaffine_table(others, config.rtol)]
+    return [
+        affine_table(affine, config.rtol),
+        nonaffine_table(others, config.rtol),
+        raw_data_table(ridge_pairs(config)),
+    ]

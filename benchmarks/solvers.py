@@ -19,19 +19,16 @@ import jax
 import numpy as np
 
 import megjax
-from benchmarks import _baselines, _peers
-from benchmarks.harness import Config, Table, format_cell, geometric_mean, log, timed
-from benchmarks.problems import FAMILIES, Problem
+from benchmarks import _baselines, races
+from benchmarks.harness import Config, Table, averages, log, timed
+from benchmarks.problems import FAMILIES
+from benchmarks.races import PEERS, RESTARTED_GMRES
 
-PEERS: dict[str, Callable[..., _peers.Runner]] = {
-    "GMRES (JAX)": functools.partial(_peers.newton, _peers.scipy_gmres),
-    "GMRES (lineax)": functools.partial(_peers.newton, _peers.lineax_gmres),
-    "Newton-GMRES": functools.partial(_peers.newton, _peers.optimistix_newton),
-    "BiCGStab": functools.partial(_peers.newton, _peers.scipy_bicgstab),
-    "normal CG": functools.partial(_peers.newton, _peers.lineax_normal_cg),
-    "Anderson": functools.partial(_peers.looped, _peers.anderson),
-    "optimistic GD": functools.partial(_peers.looped, _peers.optimistic),
-}
+# A peer is cut off at this many times the fastest peer's time, and counts as that. The margin is
+# wide, because a compiled loop's time limit is only an estimate.
+_CUTOFF = 3.0
+# Only a contender within this factor of the fastest, or of the fastest GMRES, can move a headline.
+_CLOSE = 1.5
 _REPEATS = 15
 
 
@@ -42,7 +39,7 @@ class Row:
     Attributes:
         name: the problem and its size.
         dense: whether its Jacobian is dense.
-        cap: the seconds that a peer may take.
+        caps: the seconds that each peer was allowed.
         seconds: each contender's median time, or infinity if it did not reach the residual.
         settings: each peer's settings.
         num_evals: the evaluations of `solve`.
@@ -50,91 +47,15 @@ class Row:
 
     name: str
     dense: bool
-    cap: float
+    caps: Mapping[str, float]
     seconds: Mapping[str, float]
-    settings: Mapping[str, Mapping[str, Any]]
+    settings: Mapping[str, races.Setting]
     num_evals: int
 
-
-def _cap(problem: Problem, dense: bool) -> float:
-    """Returns the time cap in seconds: 4 at a family's smaller size, and 20 at its larger."""
-    return max(4.0, 20 * ((problem.size / 4000) ** 2 if dense else problem.size / 1e6))
-
-
-@functools.cache
-def _small_spectrum(family: str) -> np.ndarray:
-    """Returns the eigenvalues of a small member of the family, at its start and at its solution."""
-    problem = FAMILIES[family].build(400)
-    at, w = _baselines.flat_field(problem)
-    jacobian = jax.jit(jax.jacfwd(at))
-    eigenvalues = np.linalg.eigvals(jacobian(w))
-    if FAMILIES[family].affine:
-        return eigenvalues
-    w, _ = _baselines.backtracking_extragradient(problem.field, w, problem.args, 1e-3, 10_000, 1.1)
-    return np.concatenate([eigenvalues, np.linalg.eigvals(jacobian(w))])
-
-
-def _ladders(peer: str, family: str) -> dict[str, Sequence[Any]]:
-    """Returns the values to try for each of a peer's settings. A search starts in the middle."""
-    kind = FAMILIES[family]
-    if peer == "optimistic GD":
-        alpha, beta = _baselines.optimistic_settings(_small_spectrum(family))
-        rates = [0.5, 0.7, 0.85, 0.95, 1.0, 1.1, 1.25]
-        return {"alpha": [alpha], "beta": [beta], "learning_rate": rates}
-    if peer == "Anderson":
-        radius = float(abs(_small_spectrum(family)).max())
-        depths = [2, 5, 10, 20, 50] if kind.dense else [1, 2, 5, 10]
-        return {"mixing": [f / radius for f in (0.03, 0.1, 0.5, 1, 1.5)], "depth": depths}
-    restarts = [5, 10, 20, 50, 100] if kind.dense else [2, 3, 5, 10, 20]
-    own = {
-        "GMRES (JAX)": {"restart": restarts, "method": ["incremental", "batched"]},
-        "GMRES (lineax)": {"restart": restarts},
-        "BiCGStab": {},
-        "normal CG": {"tighten": [0.03, 0.3, 1.0]},
-    }
-    return own[peer] | {"forcing": [0.0] if kind.affine else [1e-4, 1e-2, 0.1, 0.3]}
-
-
-@functools.cache
-def _ranked_settings(peer: str, family: str, size: int, config: Config) -> list[Mapping[str, Any]]:
-    """Returns the settings tried, best first. Each moves along its ladder while that pays."""
-    if peer == "Newton-GMRES":  # Its time is that of the lineax GMRES inside it.
-        return _ranked_settings("GMRES (lineax)", family, size, config)
-    ladders = _ladders(peer, family)
-    best = {name: ladder[len(ladder) // 2] for name, ladder in ladders.items()}
-    if config.quick or all(len(ladder) == 1 for ladder in ladders.values()):
-        return [best]
-    problem = FAMILIES[family].build(size)
-    tried: list[tuple[float, Mapping[str, Any]]] = []
-
-    def improves(setting: Mapping[str, Any]) -> bool:
-        """Runs a short race. The time of an unfinished run is extrapolated from its residual."""
-        record = min((score for score, _ in tried), default=math.inf)
-        runner = PEERS[peer](problem, config.rtol, **setting)
-        allowed = min(_cap(problem, FAMILIES[family].dense) / 20, 1.5 * record)
-        seconds, params = timed(lambda: runner(allowed))
-        residual = max(problem.relative_residual(params), config.rtol)
-        score = seconds * math.log(config.rtol, residual) if residual < 1 else math.inf
-        tried.append((score, setting))
-        return score < record
-
-    improves(best)
-    for name, ladder in ladders.items():
-        middle = len(ladder) // 2
-        for side in (ladder[:middle][::-1], ladder[middle + 1 :]):
-            for value in side:
-                if improves(best | {name: value}):
-                    best = best | {name: value}
-                elif min(score for score, _ in tried) < math.inf:
-                    break
-            if best[name] != ladder[middle]:
-                break
-    return [setting for _, setting in sorted(tried, key=lambda entry: entry[0])]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _bare_evaluations(field: Callable, start: jax.Array, args: tuple, count: int) -> jax.Array:
-    return jax.lax.fori_loop(0, count, lambda _, w: 1e-3 * field(w, *args), start)
+    def speedup(self, peers: Collection[str]) -> float:
+        """Returns the fastest of these peers' time over ours. One that failed counts as its cap."""
+        times = (self.caps[p] if self.seconds[p] == math.inf else self.seconds[p] for p in peers)
+        return min(times) / self.seconds["solve"]
 
 
 @jax.jit
@@ -157,7 +78,7 @@ def measure(
         size: the number of unknowns.
         config: the settings.
         only: the keys of `PEERS`, and "dense LU", to include. All by default.
-        cap: the seconds that each peer may take, in place of the usual cap.
+        cap: the seconds that a peer may take at most, in place of the usual cap.
         **options: further keywords for `solve`.
     """
     only = [*PEERS, "dense LU"] if only is None else only
@@ -166,7 +87,7 @@ def measure(
     kind = FAMILIES[family]
     problem = kind.build(size)
     field, start, args = problem.field, problem.start, problem.args
-    cap = cap or (1.0 if config.quick else _cap(problem, kind.dense))
+    cap = cap or (1.0 if config.quick else races.time_cap(problem, kind.dense))
     thunks: dict[str, Callable[[], Any]] = {}
     samples: dict[str, list[float]] = {}
 
@@ -182,60 +103,76 @@ def measure(
     solve = program.lower(start, args).compile()
     num_evals = int(solve(start, args).num_evals)
     enter("solve", lambda: solve(start, args).params)
-    _bare_evaluations(field, start, args, 1).block_until_ready()
-    enter("bare", lambda: _bare_evaluations(field, start, args, num_evals))
+    _baselines.bare_evaluations(field, start, args, 1).block_until_ready()
+    enter("bare", lambda: _baselines.bare_evaluations(field, start, args, num_evals))
     if "dense LU" in only and kind.dense and kind.affine:
         enter("dense LU", functools.partial(_dense_lu.lower(*args).compile(), *args))
 
-    settings = {}
-    for peer in [name for name in PEERS if name in only]:
-        search_size = min(size, config.scaled(kind.sizes[0]))
+    def record(group: Collection[str]) -> float:
+        return min((samples[peer][0] for peer in group if peer in samples), default=math.inf)
+
+    def close(peer: str) -> float:
+        """Returns the seconds within which a peer rivals the fastest that it is compared with."""
+        return _CLOSE * record(RESTARTED_GMRES if peer in RESTARTED_GMRES else PEERS)
+
+    search_size = min(size, config.scaled(kind.sizes[0]))
+    ranked = {p: races.race(p, family, search_size, config) for p in PEERS if p in only}
+    settings, caps = {peer: ranked[peer][0][1] for peer in ranked}, {}
+    # The likely winner goes first, so that the others are cut off early.
+    for peer in sorted(ranked, key=lambda peer: ranked[peer][0][0]):
+        caps[peer] = allowed = min(cap, max(_CUTOFF * record(PEERS), close(peer)))
         # A setting that breaks down early at this size gives way to the next best.
-        for setting in _ranked_settings(peer, family, search_size, config)[:3]:
+        for _, setting in ranked[peer][:3]:
             settings[peer], runner = setting, PEERS[peer](problem, config.rtol, **setting)
-            if enter(peer, functools.partial(runner, cap)) > cap / 2 or samples[peer][0] < math.inf:
+            spent = enter(peer, functools.partial(runner, allowed))
+            if spent > allowed / 2 or samples[peer][0] < math.inf:
                 break
 
+    repeated = [label for label in thunks if label not in PEERS or samples[label][0] < close(label)]
     for turn in range(1, _REPEATS):
-        for label in list(thunks)[:: (-1) ** turn]:
+        for label in repeated[:: (-1) ** turn]:
             if sum(samples[label]) < cap / 4:
                 samples[label].append(timed(thunks[label])[0])
     seconds = {label: float(np.median(values)) for label, values in samples.items()}
     name = f"{problem.name}, {problem.size}"
     log(name, f"{num_evals} evaluations", *(f"{k} {v:.3g} s" for k, v in seconds.items()))
-    return Row(name, kind.dense, cap, seconds, settings, num_evals)
+    return Row(name, kind.dense, caps, seconds, settings, num_evals)
 
 
 def _time_table(rows: Sequence[Row], peers: Sequence[str], config: Config) -> Table:
     def cell(row: Row, label: str) -> Any:
         seconds = row.seconds.get(label)
         if seconds == math.inf:
-            return "fails" if label not in PEERS else f"> {1e3 * row.cap:.0f}"
+            return "fails" if label not in PEERS else f"> {1e3 * row.caps[label]:.0f}"
         return seconds and 1e3 * seconds
 
-    def against(row: Row, peer: str) -> float:
-        seconds = row.seconds[peer]
-        return (row.cap if seconds == math.inf else seconds) / row.seconds["solve"]
-
     solved = [row for row in rows if row.seconds["solve"] < math.inf]
+    gmres = [peer for peer in peers if peer in RESTARTED_GMRES]
+    lags = {row.name: 1 / row.speedup(peers) for row in solved if peers}
+    leads = {row.name: row.speedup(gmres) for row in solved if gmres}
     summary = f"`solve` solves {len(solved)} of {len(rows)} problems."
-    lags = {row.name: 1 / min(against(row, peer) for peer in peers) for row in solved if peers}
     if lags:
-        means = (f"{p} {geometric_mean(against(r, p) for r in solved):.2f}×" for p in peers)
         worst = max(lags, key=lags.__getitem__)
         summary += (
-            f" On those, a peer's time over that of `solve`, in geometric mean: {', '.join(means)}."
-            f" `solve` is within 2× of the fastest matrix-free peer on"
-            f" {sum(lag <= 2 for lag in lags.values())}; its worst ratio is {lags[worst]:.2f}×"
-            f' ({worst}). A peer marked ">" broke down or ran out of time, and counts as that cap.'
+            f" On those, its time over that of the fastest matrix-free peer on each is"
+            f" {averages(lags.values())} and {lags[worst]:.2f}× at worst ({worst}). It is the"
+            f" fastest on {sum(lag < 1 for lag in lags.values())}."
+        )
+    if leads:
+        summary += (
+            f" The time of the best restarted GMRES on each over its own is"
+            f" {averages(leads.values())} and {min(leads.values()):.2f}× at the least."
         )
     labels = ["solve", *peers, "dense LU"]
     return Table(
         "solvers",
         f"Milliseconds to a true relative residual of {config.rtol:g}",
-        ["problem, unknowns", *labels, "solve / fastest peer"],
-        [[row.name, *(cell(row, label) for label in labels), lags.get(row.name)] for row in rows],
-        summary,
+        ["problem, unknowns", *labels, "solve / fastest peer", "best GMRES / solve"],
+        [
+            [row.name, *(cell(row, x) for x in labels), lags.get(row.name), leads.get(row.name)]
+            for row in rows
+        ],
+        f'{summary} A peer marked ">" broke down or was cut off, and counts as that cap.',
     )
 
 
@@ -261,13 +198,11 @@ def _bare_table(rows: Sequence[Row]) -> Table:
 def tables(rows: Sequence[Row], config: Config) -> list[Table]:
     """Returns the times, the ratio to bare evaluations, and the settings that the peers got."""
     peers = list(rows[0].settings)
-
-    def describe(setting: Mapping[str, Any]) -> str:
-        return ", ".join(f"{k} {format_cell(v)}" for k, v in setting.items() if v != 0) or "–"
-
     # One row for each family: that of its last, largest problem.
     largest = {row.name.partition(",")[0]: row for row in rows}
-    settings = [[name, *map(describe, row.settings.values())] for name, row in largest.items()]
+    settings = [
+        [name, *map(races.describe, row.settings.values())] for name, row in largest.items()
+    ]
     return [
         _time_table(rows, peers, config),
         _bare_table(rows),

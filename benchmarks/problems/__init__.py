@@ -1,6 +1,7 @@
 """The benchmarks' problems. Make them under `Config.active()`, which sets device and precision."""
 
 from benchmarks.problems._large import FAMILIES, Family
+from benchmarks.problems._network import network_game
 from benchmarks.problems._problem import Problem, affine_field, flatten
 from benchmarks.problems._programs import (
     Program,
@@ -21,7 +22,12 @@ from benchmarks.problems._random import (
     random_game,
     random_games,
 )
-from benchmarks.problems._suite import affine_problems, matrix_market, nonaffine_problems
+from benchmarks.problems._suite import (
+    affine_problems,
+    matrix_market,
+    nonaffine_problems,
+    ridge_pairs,
+)
 from benchmarks.problems._units import Variant, distance_to_solution, pose
 
 __all__ = [
@@ -43,6 +49,7 @@ __all__ = [
     "matrix_game",
     "matrix_games",
     "matrix_market",
+    "network_game",
     "nonaffine_problems",
     "numpy_residual",
     "pose",
@@ -50,5 +57,6 @@ __all__ = [
     "random_games",
     "read_matrix",
     "rescale_program",
+    "ridge_pairs",
     "saddle_form",
 ]

@@ -58,6 +58,18 @@ def _ridge(name: str, data: Any) -> Problem:
     return from_game(f"ridge saddle, {name}", game)
 
 
+def ridge_pairs(config: Config) -> dict[str, tuple[Problem, Problem]]:
+    """Returns each data set's ridge saddle on standardised data, and on the data as measured."""
+    sets = {"wine": datasets.load_wine()}
+    if not config.quick:
+        sets["breast cancer"] = datasets.load_breast_cancer()
+        sets["diabetes"] = datasets.load_diabetes(scaled=False)
+    return {
+        name: (_ridge(name, data), from_game(name, games.ridge_saddle(data.data, data.target, 1.0)))
+        for name, data in sets.items()
+    }
+
+
 def affine_problems(config: Config) -> list[Problem]:
     """Returns twelve affine problems, and one more for each of `config.matrices`.
 

@@ -11,7 +11,8 @@ import scipy.optimize
 import scipy.sparse.linalg
 
 import megjax
-from benchmarks import _baselines, _peers, constrained, problems, real, robustness
+from benchmarks import _baselines, _peers, constrained, problems, races, real, robustness, solvers
+from benchmarks.harness import Config
 
 RNG = np.random.default_rng(0)
 MATRIX, OFFSET = 2 * np.eye(60) + RNG.normal(size=(60, 60)) / 60**0.5, RNG.normal(size=60)
@@ -147,3 +148,30 @@ def test_a_distant_answer_is_a_false_verdict_and_a_failure_is_not_cheap():
     row = dict(zip(table.columns, table.rows[1], strict=True))
     assert (row["false CONVERGED"], row["STALLED"], row["median cost / as is"]) == (1, 1, 3)
     assert "4 of 6 runs" in table.summary
+
+
+def test_times_are_set_against_the_fastest_peer_and_the_best_gmres_on_each_problem():
+    peers = ["GMRES (JAX)", "GMRES (lineax)", "Anderson"]
+
+    def row(name, *times):
+        seconds = {"solve": 2.0, "bare": 1.0} | dict(zip(peers, times, strict=True))
+        caps, settings = dict.fromkeys(peers, 16.0), {peer: {} for peer in peers}
+        return solvers.Row(name, False, caps, seconds, settings, 10)
+
+    rows = [row("a", 4.0, 8.0, 1.0), row("b", np.inf, np.inf, 16.0), row("c", 9.0, 1.0, np.inf)]
+    table = solvers.tables(rows, Config())[0]
+    assert [cells[-2:] for cells in table.rows] == [[2, 2], [1 / 8, 8], [2, 1 / 2]]
+    assert "0.79× in geometric mean (median 2.00×) and 2.00× at worst (a)" in table.summary
+
+
+def test_a_bad_race_counts_only_where_it_changes_the_fastest_peer():
+    found = {
+        "GMRES (JAX)": races.Check(9.0, 3.0, {}),
+        "Anderson": races.Check(1.0, 1.0, {}),
+        "BiCGStab": races.Check(np.inf, np.inf, {}),
+    }
+    assert races.table({"toy": found}).rows == [["toy", 3, 1, None, 1, 3]]
+
+
+def test_the_network_game_has_25_leaves():
+    assert len(jax.tree.leaves(problems.network_game().start)) == 25
