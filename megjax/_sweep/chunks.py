@@ -1,4 +1,8 @@
-"""Runs a grid chunk by chunk, in pools and batches that are sized to fit the memory bound."""
+"""Runs a grid chunk by chunk, in pools and batches that are sized to fit the memory bound.
+
+A lane holds the run of one grid point. A pool is the lanes that a device holds at one time, of
+which it steps a batch together. A stream is a thread that works on one pool on every device.
+"""
 
 import dataclasses
 import functools
@@ -6,7 +10,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -17,6 +21,7 @@ from megjax._core.staging import jit
 from megjax._core.tree import Tree, dimension
 from megjax._sweep.grid import Grid, check_concrete, points_at, shape_of
 from megjax._sweep.pool import AXIS, Pool, Task, collect, fill, lane_solution, new_lane, work
+from megjax._sweep.resources import default_bytes, nbytes
 
 # A larger pool gains nothing: its batches are already full nearly all of the time.
 _POOL_LANES, _POOL_BYTES = 2**14, 2**27
@@ -24,6 +29,17 @@ _POOL_LANES, _POOL_BYTES = 2**14, 2**27
 _STRAGGLERS = 3
 # More threads than this would wait on Python.
 _MOST_STREAMS = 8
+# Runs in a batch on an accelerator: about one for each of its arithmetic units.
+_ACCELERATOR_WIDTH = 4096
+# On a CPU, fewer runs make poor matrix products, and more gain nothing.
+_NARROWEST, _WIDEST = 64, 512
+# Between those, the params of a batch have about this many numbers, so that it fits in the cache.
+_CACHED_NUMBERS = 2**14
+# A device takes part only if it has room for this many lanes: a run, and its working copies.
+_FEWEST_LANES = 4
+
+# Is told how many more runs have ended.
+_Report: TypeAlias = Callable[[int], Any]
 
 
 class Options(NamedTuple):
@@ -36,34 +52,27 @@ class Options(NamedTuple):
     record: int
 
 
-def _nbytes(tree: Tree) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
 def _canonical(leaf: Any) -> Any:
-    """Narrows a NumPy array. JAX fails to if it once traced it with x64 on, and then crashes."""
+    """Casts a NumPy array to the dtype that JAX would give it.
+
+    JAX remembers the dtype of an array that it traced with x64 on. If x64 is then turned off, it
+    would pass float64 data to a program compiled for float32.
+    """
     if type(leaf) is not np.ndarray:
         return leaf
     return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
 
 
 def _power_below(number: int) -> int:
+    """Returns the largest power of two that does not exceed `number`, and at least 1."""
     return 1 << max(number, 1).bit_length() - 1
-
-
-def _host_bytes() -> int:
-    """Returns the machine's memory, or a modest guess where the system does not tell."""
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return 2**33
 
 
 def _default_width(device: Any, params: Tree) -> int:
     """On a CPU, enough runs for efficient matrix products, and more only while they fit a cache."""
     if device.platform != "cpu":
-        return 4096
-    return min(max(_power_below(2**14 // dimension(params)), 64), 512)
+        return _ACCELERATOR_WIDTH
+    return min(max(_power_below(_CACHED_NUMBERS // dimension(params)), _NARROWEST), _WIDEST)
 
 
 def _cores_each(devices: Sequence[Any]) -> int:
@@ -75,7 +84,7 @@ def _cores_each(devices: Sequence[Any]) -> int:
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class Layout:
     """The layout of a sweep: on each device, `streams` pools of `lanes` runs, `width` a batch."""
 
     task: Task
@@ -86,8 +95,12 @@ class Plan:
     lanes: int
     width: int
 
-    def deal(self, first: int) -> np.ndarray:
-        """Returns each stream's flat grid indices. Neighbours, alike in cost, part ways."""
+    def interleave(self, first: int) -> np.ndarray:
+        """Returns each stream's flat grid indices, for the chunk that starts at `first`.
+
+        Neighbouring points take about as long as each other. Interleaving them gives every stream
+        and device a similar mix of slow and fast points.
+        """
         indices = first + np.arange(self.streams * self.mesh.size * self.lanes)
         return indices.reshape(self.lanes, -1).T.reshape(self.streams, -1)
 
@@ -99,7 +112,7 @@ class Plan:
 
     def scratch_bytes(self) -> int:
         """Returns what the compiler sets aside for a batch, the field's own included."""
-        indices = self.deal(0)[0]
+        indices = self.interleave(0)[0]
         pool = self.fill(indices, indices < 0)
         memory = (
             work.lower(self.task, pool, mesh=self.mesh, width=self.width)
@@ -115,14 +128,14 @@ def _one_point(task: Task, point: Grid, record: int, has_aux: bool) -> tuple[Any
     return lane, lane_solution(task, lane, has_aux)
 
 
-def make_plan(task: Task, grid: Grid, options: Options) -> Plan:
+def make_layout(task: Task, grid: Grid, options: Options) -> Layout:
     """Sizes the pools and batches, or raises if the result and one run exceed the memory bound."""
     size = math.prod(shape_of(grid))
     point = points_at(grid, 0, task.params)
     lane, solution = _one_point.eval_shape(task, point, options.record, options.has_aux)
-    bound = _host_bytes() // 2 if options.max_bytes is None else options.max_bytes
+    bound = default_bytes() if options.max_bytes is None else options.max_bytes
     limit = f"`max_bytes`, {bound:.3g}" + " (half of the memory)" * (options.max_bytes is None)
-    result = size * _nbytes(solution)
+    result = size * nbytes(solution)
     if result > bound:
         raise ValueError(
             f"The result for the {size} points of `grid` would take {result:.3g} bytes, more than "
@@ -130,50 +143,53 @@ def make_plan(task: Task, grid: Grid, options: Options) -> Plan:
         )
 
     # A lane's solution exists on the device, and again on its way into the result.
-    lane_bytes = _nbytes(lane) + 2 * _nbytes(solution)
-    devices = options.devices[: max(1, min(size, (bound - result) // (4 * lane_bytes)))]
+    lane_bytes = nbytes(lane) + 2 * nbytes(solution)
+    devices = options.devices[: max(1, min(size, (bound - result) // (_FEWEST_LANES * lane_bytes)))]
     room = (bound - result) // len(devices)
+    # Leave half of an accelerator's memory to the rest of the program.
     room = min(room, (devices[0].memory_stats() or {}).get("bytes_limit", 2 * room) // 2)
     mesh = Mesh(np.array(devices), (AXIS,))
     task = jax.device_put(jax.tree.map(_canonical, task), NamedSharding(mesh, PartitionSpec()))
     check_concrete(task)
 
     width = options.batch_size or _default_width(devices[0], task.params)
+    # A further stream pays only if it gets at least two batches.
     streams = max(1, min(_cores_each(devices), size // (2 * width * len(devices))))
     # Powers of two, so that grids of similar size share their compiled programs.
-    share = _power_below(2 * -(-size // (streams * len(devices))) - 1)
+    needed = _power_below(2 * -(-size // (streams * len(devices))) - 1)
     lanes = max(_power_below(min(_POOL_LANES, _POOL_BYTES // lane_bytes) // streams), width)
-    lanes = min(lanes, share, _power_below(room // (2 * streams * lane_bytes)))
-    plan = Plan(task, grid, options, mesh, streams, lanes, min(width, lanes))
-    while (scratch := plan.scratch_bytes()) + plan.lanes * lane_bytes > room:
-        if plan.lanes == 1:
+    # The pools get half of the room, and the compiler's scratch space the rest.
+    lanes = min(lanes, needed, _power_below(room // (2 * streams * lane_bytes)))
+    layout = Layout(task, grid, options, mesh, streams, lanes, min(width, lanes))
+    while (scratch := layout.scratch_bytes()) + layout.lanes * lane_bytes > room:
+        if layout.lanes == 1:
             raise ValueError(
                 f"One run needs {scratch + lane_bytes:.3g} bytes beside the result's {result:.3g}, "
                 f"but the device or {limit}, leaves it {room:.3g}. Raise the bound, or call "
                 "`solve` for each point."
             )
-        width = _power_below(min(plan.width * room // (2 * scratch), plan.width // 2))
-        lanes = plan.lanes if plan.width > 1 else 1
-        plan = dataclasses.replace(plan, lanes=lanes, width=width)
-    affordable = room // (scratch + plan.lanes * lane_bytes)
-    return dataclasses.replace(plan, streams=min(streams, affordable))
+        width = _power_below(min(layout.width * room // (2 * scratch), layout.width // 2))
+        lanes = layout.lanes if layout.width > 1 else 1
+        layout = dataclasses.replace(layout, lanes=lanes, width=width)
+    affordable = room // (scratch + layout.lanes * lane_bytes)
+    return dataclasses.replace(layout, streams=min(streams, affordable))
 
 
-def _drain(plan: Plan, pools: list[Pool], live: int, report: Callable[[int], Any]) -> list[Pool]:
+def _drain(layout: Layout, pools: list[Pool], live: int, report: _Report) -> list[Pool]:
     """Works on the streams' pools, side by side, until their `live` runs have ended."""
-    task = plan.task
+    task = layout.task
 
     # Compiled on this thread, whose JAX settings the others do not inherit.
     @functools.cache
     def program(width: int) -> Callable[[Task, Pool], Pool]:
-        return work.lower(task, pools[0], mesh=plan.mesh, width=width).compile()
+        return work.lower(task, pools[0], mesh=layout.mesh, width=width).compile()
 
     def finished(compiled: Callable[[Task, Pool], Pool], pool: Pool) -> Pool:
         return jax.block_until_ready(compiled(task, pool))
 
-    width = plan.width
-    with ThreadPoolExecutor(plan.streams) as threads:
-        each = threads.map if plan.streams > 1 else map
+    width = layout.width
+    with ThreadPoolExecutor(layout.streams) as threads:
+        each = threads.map if layout.streams > 1 else map
         while True:
             counts = np.array([pool.live for pool in pools])
             report(live - int(counts.sum()))
@@ -186,20 +202,20 @@ def _drain(plan: Plan, pools: list[Pool], live: int, report: Callable[[int], Any
                 width = 1
 
 
-def run_grid(plan: Plan, report: Callable[[int], Any]) -> Solution:
-    """Returns all solutions as NumPy arrays. `report` is told how many more runs have ended."""
-    shape = shape_of(plan.grid)
+def run_grid(layout: Layout, report: _Report) -> Solution:
+    """Returns all solutions as NumPy arrays."""
+    shape = shape_of(layout.grid)
     size = math.prod(shape)
     results: list[np.ndarray] = []
-    settings: dict[str, Any] = {"width": plan.width, "has_aux": plan.options.has_aux}
-    for first in range(0, size, plan.streams * plan.mesh.size * plan.lanes):
-        hands = plan.deal(first)
-        pools = [plan.fill(hand, hand < size) for hand in hands]
-        pools = _drain(plan, pools, int((hands < size).sum()), report)
-        for hand in hands:
-            solutions = collect(plan.task, pools.pop(0), mesh=plan.mesh, **settings)
+    settings: dict[str, Any] = {"width": layout.width, "has_aux": layout.options.has_aux}
+    for first in range(0, size, layout.streams * layout.mesh.size * layout.lanes):
+        shares = layout.interleave(first)
+        pools = [layout.fill(indices, indices < size) for indices in shares]
+        pools = _drain(layout, pools, int((shares < size).sum()), report)
+        for indices in shares:
+            solutions = collect(layout.task, pools.pop(0), mesh=layout.mesh, **settings)
             leaves, structure = jax.tree.flatten(solutions)
             results = results or [np.empty((size, *x.shape[1:]), x.dtype) for x in leaves]
             for result, leaf in zip(results, leaves, strict=True):
-                result[hand[hand < size]] = np.asarray(leaf)[hand < size]
+                result[indices[indices < size]] = np.asarray(leaf)[indices < size]
     return jax.tree.unflatten(structure, [x.reshape(shape + x.shape[1:]) for x in results])

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import jax
@@ -11,19 +12,29 @@ import numpy as np
 from megjax._core.checks import check_callable, is_traced
 from megjax._core.staging import Staged, stage
 from megjax._core.tree import Tree, scalar_dtype
-from megjax._solver.run import Method
-from megjax._solver.settings import make_fixed_method
 
 Grid: TypeAlias = dict[str, np.ndarray]
+
+_TRACED = (
+    "`sweep` steers its batches from Python, so it cannot run under `jit`, `vmap` or `grad`. "
+    "Call it outside them, or use `jax.vmap` of `solve` there."
+)
 
 
 def check_concrete(*trees: Tree) -> None:
     """Raises if `sweep` is being traced."""
     if is_traced(*trees):
-        raise TypeError(
-            "`sweep` steers its batches from Python, so it cannot run under `jit`, `vmap` or "
-            "`grad`. Call it outside them, or use `jax.vmap` of `solve` there."
-        )
+        raise TypeError(_TRACED)
+
+
+def outside_any_mesh() -> AbstractContextManager[None]:
+    """Returns a context without the user's mesh, since a sweep has one of its own."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    try:
+        return jax.set_mesh(None)
+    except ValueError:  # JAX refuses to change the mesh under any transformation.
+        raise TypeError(_TRACED) from None
 
 
 def _as_axis(name: str, values: Any) -> np.ndarray:
@@ -91,16 +102,12 @@ def _check_keywords(make_method: Callable[..., Any], grid: Grid) -> None:
         ) from None
 
 
-def _build(make_method: Callable[..., Any], point: dict[str, jax.Array], params: Tree) -> Method:
-    return make_fixed_method("make_method(**point)", make_method(**point), params)
-
-
-def stage_method(make_method: Any, grid: Grid, params: Tree) -> Staged:
-    """Checks `make_method`, and returns the function from `(point, params)` to a `Method`."""
+def stage_at_point(call: Callable[..., Any], make_method: Any, grid: Grid, params: Tree) -> Staged:
+    """Checks `make_method`, and stages `call(make_method, point, params)` for any grid point."""
     check_callable("make_method", make_method, "make_method(**point)")
     _check_keywords(make_method, grid)
     try:
-        return stage(_build, make_method, points_at(grid, 0, params), params)
+        return stage(call, make_method, points_at(grid, 0, params), params)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "`make_method` gets the values of `grid` as traced scalars, but it needs a concrete "

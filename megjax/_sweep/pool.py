@@ -25,6 +25,9 @@ from megjax._solver.verdict import judge
 AXIS = "points"
 # Turns between returns to Python, which shows progress and hears Ctrl-C.
 _TURNS = 32
+# A draining batch narrows by these factors. Each is compiled, so a batch of fewer runs than
+# `_WORTH_NARROWING`, which has little to save, does without.
+_NARROWINGS, _WORTH_NARROWING = (2, 8), 16
 
 
 class Task(NamedTuple):
@@ -76,11 +79,13 @@ def _unpack(task: Task, lane: Lane) -> tuple[Problem, Method]:
 def _advance(task: Task, lane: Lane) -> Run:
     """Takes a few steps, or none if the start is yet to be judged."""
     problem, method = _unpack(task, lane)
+    # Every verdict leaves `best_at` above 0, and a budget of 0 allows no step.
     max_evals = jnp.where(lane.run.best_at == 0, 0, task.limits.max_evals)
     return method.advance(problem, lane.run, task.limits._replace(max_evals=max_evals))
 
 
 def _advance_first(width: int, task: Task, batch: Lane) -> Run:
+    """Advances the first `width` runs of the batch, and leaves the others as they are."""
     runs = jax.vmap(functools.partial(_advance, task))(jax.tree.map(lambda x: x[:width], batch))
     return jax.tree.map(lambda new, x: jnp.concatenate([new, x[width:]]), runs, batch.run)
 
@@ -91,7 +96,7 @@ def _proceed(task: Task, batch: Lane, live: jax.Array, width: int) -> Run:
     Only the first `live` runs matter, so the steps narrow as the pool drains. The verdicts do not:
     they are cheap to run and dear to compile.
     """
-    widths = [width, width // 2, width // 8] if width >= 16 else [width]
+    widths = [width, *(width // factor for factor in _NARROWINGS if width >= _WORTH_NARROWING)]
     branches = [functools.partial(_advance_first, each) for each in widths]
     narrowest = jnp.sum(live <= jnp.array(widths[1:], jnp.int32))
     batch = batch._replace(run=jax.lax.switch(narrowest, branches, task, batch))
@@ -106,6 +111,7 @@ def lane_solution(task: Task, lane: Lane, has_aux: bool) -> Solution:
 
 
 def _enqueue(pool: Pool, indices: jax.Array, chosen: jax.Array) -> Pool:
+    """Puts the `chosen` ones of `indices` at the back of the queue."""
     size = pool.queue.size
     ranks = jnp.cumsum(chosen, dtype=jnp.int32)
     places = jnp.where(chosen, (pool.head + pool.live + ranks - 1) % size, size)
@@ -114,6 +120,7 @@ def _enqueue(pool: Pool, indices: jax.Array, chosen: jax.Array) -> Pool:
 
 
 def _turn(task: Task, pool: Pool, width: int) -> Pool:
+    """Advances the first `width` runs of the queue, and queues those that go on."""
     size, slots = pool.queue.size, jnp.arange(width, dtype=jnp.int32)
     # Spare slots repeat the first run, so that they never prolong the turn.
     used = slots < pool.live

@@ -9,15 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from megjax._core.checks import as_params, check_count, check_real_scalar
+from megjax._core.checks import as_params, check_count
 from megjax._core.fields import Field
 from megjax._core.problem import make_problem
 from megjax._core.solution import ConvergenceWarning, Solution, Status
 from megjax._core.tree import Tree
-from megjax._solver.settings import make_limits
-from megjax._sweep.chunks import Options, make_plan, run_grid
-from megjax._sweep.grid import as_grid, check_concrete, shape_of, stage_method
+from megjax._solver.run import DEFAULT_MAX_EVALS, Method
+from megjax._solver.settings import make_fixed_method, make_limits
+from megjax._sweep.chunks import Options, make_layout, run_grid
+from megjax._sweep.grid import as_grid, check_concrete, outside_any_mesh, shape_of, stage_at_point
 from megjax._sweep.pool import Task
+from megjax._sweep.resources import as_bytes, as_devices
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,27 +51,11 @@ class Sweep:
         return {name: values[index].item() for (name, values), index in axes}
 
 
-def _as_devices(devices: Any, params: Tree) -> list[Any]:
-    if devices is None:
-        home = next(iter(jax.tree.leaves(params)[0].devices()))
-        return sorted(jax.local_devices(backend=home.platform), key=lambda device: device != home)
-    if not isinstance(devices, Sequence) or not all(isinstance(d, jax.Device) for d in devices):
-        raise TypeError(f"`devices` must be a list such as `jax.devices()[:1]`, got {devices!r}.")
-    if not devices or len(set(devices)) < len(devices):
-        raise ValueError(f"`devices` must list at least one device, and each once, got {devices}.")
-    return list(devices)
+def _build(make_method: Callable[..., Any], point: dict[str, jax.Array], params: Tree) -> Method:
+    return make_fixed_method("make_method(**point)", make_method(**point), params)
 
 
-def _as_bytes(max_bytes: Any) -> int | None:
-    if max_bytes is None:
-        return None
-    check_real_scalar("max_bytes", max_bytes)
-    if not 0 < max_bytes < math.inf:
-        raise ValueError(f"`max_bytes` must be positive and finite, such as 2e9, got {max_bytes}.")
-    return int(max_bytes)
-
-
-def _explain(result: Sweep) -> str:
+def _why_none_converged(result: Sweep) -> str:
     statuses, counts = np.unique(result.solutions.status, return_counts=True)
     tally = ", ".join(f"{n} {Status(s).name}" for s, n in zip(statuses, counts, strict=True))
     advice = {
@@ -93,7 +79,7 @@ def sweep(
     args: tuple[Any, ...] = (),
     rtol: Any = None,
     atol: Any = 0.0,
-    max_evals: Any = 100_000,
+    max_evals: Any = DEFAULT_MAX_EVALS,
     projection: Any = None,
     has_aux: bool = False,
     record: int = 0,
@@ -145,31 +131,31 @@ def sweep(
         >>> result.solutions.converged[:, :, 0].tolist()
         [[False, True], [False, True]]
     """
-    params, axes = as_params(params), as_grid(grid)
     check_count("record", record, 0)
     if batch_size is not None:
         check_count("batch_size", batch_size, 1)
         batch_size = int(batch_size)
-    limits = make_limits(params, rtol, atol, max_evals)
-    problem = make_problem(field, params, args, projection, has_aux)
-    build = stage_method(make_method, axes, params)
-    check_concrete(params, problem, build, limits)
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
-        raise ValueError("`params` holds NaN or infinity. Start from a finite point.")
-    aux_evals = np.int32(bool(has_aux) and limits.max_evals > 1)
-    limits = limits._replace(max_evals=limits.max_evals - aux_evals)
-    options = Options(
-        _as_devices(devices, params), batch_size, _as_bytes(max_bytes), bool(has_aux), int(record)
-    )
-    plan = make_plan(Task(problem, build, params, limits), axes, options)
-    if progress:
-        from tqdm.auto import tqdm
+    with outside_any_mesh():
+        params, axes = as_params(params), as_grid(grid)
+        limits = make_limits(params, rtol, atol, max_evals)
+        problem = make_problem(field, params, args, projection, has_aux)
+        build = stage_at_point(_build, make_method, axes, params)
+        check_concrete(params, problem, build, limits)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
+            raise ValueError("`params` holds NaN or infinity. Start from a finite point.")
+        aux_evals = np.int32(bool(has_aux) and limits.max_evals > 1)
+        limits = limits._replace(max_evals=limits.max_evals - aux_evals)
+        devices, max_bytes = as_devices(devices, params), as_bytes(max_bytes)
+        options = Options(devices, batch_size, max_bytes, bool(has_aux), int(record))
+        layout = make_layout(Task(problem, build, params, limits), axes, options)
+        if progress:
+            from tqdm.auto import tqdm
 
-        with tqdm(total=math.prod(shape_of(axes)), desc="sweep", unit="point") as bar:
-            solutions = run_grid(plan, bar.update)
-    else:
-        solutions = run_grid(plan, lambda ended: None)
+            with tqdm(total=math.prod(shape_of(axes)), desc="sweep", unit="point") as bar:
+                solutions = run_grid(layout, bar.update)
+        else:
+            solutions = run_grid(layout, lambda ended: None)
     result = Sweep(axes, dataclasses.replace(solutions, num_evals=solutions.num_evals + aux_evals))
     if not solutions.converged.any():
-        warnings.warn(_explain(result), ConvergenceWarning, stacklevel=2)
+        warnings.warn(_why_none_converged(result), ConvergenceWarning, stacklevel=2)
     return result

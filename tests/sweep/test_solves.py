@@ -182,7 +182,7 @@ def test_the_memory_bound_covers_the_fields_own_arrays(monkeypatch):
 
 
 def test_compiled_parts_lower_for_cuda_without_callbacks(monkeypatch):
-    monkeypatch.setattr(chunks.Plan, "scratch_bytes", lambda plan: 0)
+    monkeypatch.setattr(chunks.Layout, "scratch_bytes", lambda plan: 0)
     grid = {"learning_rate": np.linspace(0.1, 1, 64), "extrapolation": [0.1], "momentum": [0.1]}
     box = functools.partial(optax.projections.projection_box, lower=0, upper=1)
     plan = planned(monkeypatch, field, START, Hyperparams, grid, projection=box)
@@ -229,6 +229,24 @@ def test_mistakes_are_named(change, error, message):
     call = {"field": field, "params": START, "make_method": optax.sgd, "grid": RATES}
     with pytest.raises(error, match=message):
         megjax.sweep(**call | change)
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_sweeps_under_the_users_mesh(kind):
+    mesh = jax.make_mesh((2,), ("rows",), axis_types=(jax.sharding.AxisType[kind],))
+    with jax.set_mesh(mesh):
+        target = jax.device_put(np.arange(4.0), jax.P("rows"))
+        matrix = jax.device_put(np.eye(4) + 0.1, jax.P("rows"))
+        field = lambda w, target: matrix @ np.ones(4) * (w - target)
+        result = megjax.sweep(field, 0 * target, optax.sgd, RATES, args=(target,))
+        assert jax.sharding.get_mesh() == mesh
+    np.testing.assert_allclose(result.solutions.params, [np.arange(4.0)] * 2, atol=1e-6)
+
+
+@pytest.mark.parametrize("transform", [jax.grad, jax.vmap])
+def test_refuses_other_transformations(transform):
+    with pytest.raises(TypeError, match="cannot run under `jit`"):
+        transform(lambda a: megjax.sweep(lambda w: w - a, START, optax.sgd, RATES))(START)
 
 
 @pytest.mark.parametrize("uses_input", [True, False])
