@@ -11,7 +11,10 @@ from megjax._core.solution import ConvergenceWarning, History, Solution, Status
 from megjax._nash.check import NashCheck, check_nash
 from megjax._nash.gap import duality_gap
 from megjax._optim.adam import meg_adam
-from megjax._optim.optimizer import MegState, meg
+from megjax._optim.averaging import averaged
+from megjax._optim.game_adam import game_adam
+from megjax._optim.optimizer import meg
+from megjax._optim.state import AveragedState, GameAdamState, MegState
 from megjax._optim.stepping import eval_params, step
 from megjax._solver.call import solve
 from megjax._sweep.solves import Sweep, sweep
@@ -21,8 +24,10 @@ from megjax._tuning.rate import convergence_rate
 from megjax._tuning.shapes import Cross, ShiftedImaginary, TwoIntervals
 
 __all__ = [
+    "AveragedState",
     "ConvergenceWarning",
     "Cross",
+    "GameAdamState",
     "History",
     "Hyperparams",
     "MegState",
@@ -34,11 +39,13 @@ __all__ = [
     "Sweep",
     "TwoIntervals",
     "autotune",
+    "averaged",
     "check_nash",
     "convergence_rate",
     "duality_gap",
     "estimate_spectrum",
     "eval_params",
+    "game_adam",
     "games",
     "lagrangian",
     "meg",

@@ -8,66 +8,53 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from megjax._core.checks import cast_like, check_real_scalar, is_traced
-from megjax._core.tree import Tree, all_finite, combine, scalar_dtype, widen
-from megjax._optim.optimizer import (
-    check_setting,
+from megjax._core.checks import cast_like
+from megjax._core.tree import Tree, combine, scalar_dtype
+from megjax._optim.arguments import (
+    check_range,
     check_state,
     check_update,
     is_stand_in,
-    meg,
+    nan_unless,
+    require_params,
     update_dtype,
 )
-from megjax._optim.state import MegState, zeros_sharded_like
+from megjax._optim.moments import decayed, denominator, squares, zero_moments
+from megjax._optim.optimizer import NEEDS_PARAMS, check_setting, meg
+from megjax._optim.shards import finite_on_all_shards, new_scalar
+from megjax._optim.state import MegState
 
+# The default look-ahead, over the learning rate. Along one noisy gradient it must be short: this
+# did best in a search on two small GANs.
 _LOOK_AHEAD_PER_STEP = 0.3
 
 State = tuple[optax.ScaleByAdamState, MegState]
 
 
-def _check_range(name: str, value: Any, upper: float) -> None:
-    check_real_scalar(name, value)
-    if not is_traced(value) and not 0 <= value < upper:
-        raise ValueError(
-            f"`{name}` must be at least 0 and below {upper}, got {value}. If "
-            "`optax.inject_hyperparams` rounded it, pass that `hyperparam_dtype=jnp.float32`."
-        )
-
-
-def _squares(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: (leaf.conj() * leaf).real, tree)
-
-
 @jax.jit
-def _scale(
+def _scale_by_adam(
     value: Tree, state: optax.ScaleByAdamState, b1: ArrayLike, b2: ArrayLike, eps: ArrayLike
 ) -> tuple[Tree, optax.ScaleByAdamState]:
     """`optax.scale_by_adam`, except that a gradient that would spoil the moments comes out NaN."""
     dtype = scalar_dtype(state.nu)
-    first, second, eps = (jnp.asarray(x).astype(dtype) for x in (b1, b2, eps))
+    first, second, floor = (jnp.asarray(x).astype(dtype) for x in (b1, b2, eps))
     count = optax.safe_increment(state.count)
-    finite = all_finite(_squares(value))
-    # Decays of 1 keep the moments. Choosing between old and new ones would make XLA copy them.
+    finite = finite_on_all_shards(squares(value), state.count)
     value = jax.tree.map(lambda g: jnp.where(finite, g, 0), value)
-    keep_mu, keep_nu = jnp.where(finite, first, 1), jnp.where(finite, second, 1)
     moments = optax.ScaleByAdamState(
         count=jnp.where(finite, count, state.count),
-        mu=combine((keep_mu, state.mu), (1 - keep_mu, value)),
-        nu=combine((keep_nu, state.nu), (1 - keep_nu, _squares(value))),
+        mu=decayed(state.mu, value, first, finite),
+        nu=decayed(state.nu, squares(value), second, finite),
     )
     calls = count.astype(dtype)
-
-    def ratio(mean: jax.Array, square: jax.Array) -> jax.Array:
-        # The root has no derivative at 0, where a gradient has always been 0.
-        positive = square > 0
-        root = jnp.where(positive, jnp.sqrt(jnp.where(positive, square, 1)), 0)
-        size = root + eps.astype(root.dtype)
-        scaled = mean / jnp.where(size > 0, size, 1).astype(mean.dtype)
-        return jnp.where(finite, scaled, jnp.nan)
-
-    means = combine((1 / (1 - first**calls), moments.mu))
+    means = combine((nan_unless(finite, dtype) / (1 - first**calls), moments.mu))
     mean_squares = combine((1 / (1 - second**calls), moments.nu))
-    return jax.tree.map(ratio, means, mean_squares), moments
+    scaled = jax.tree.map(
+        lambda mean, square: mean / denominator(square, floor).astype(mean.dtype),
+        means,
+        mean_squares,
+    )
+    return scaled, moments
 
 
 def meg_adam(
@@ -80,7 +67,7 @@ def meg_adam(
     b2: ArrayLike = 0.99,
     eps: ArrayLike = 1e-8,
 ) -> optax.GradientTransformationExtraArgs:
-    """MEG with Adam's scaling, for noisy and badly scaled games such as GANs.
+    """MEG with Adam's scaling, in two calls a step. For new work, prefer `game_adam`.
 
     Call number t, in either half of a step, updates Adam's moments with its gradient `g`, and gives
     `meg` the scaled gradient in its place::
@@ -125,7 +112,7 @@ def meg_adam(
     """
     check_setting("learning_rate", learning_rate)
     for name, value, upper in (("b1", b1, 1), ("b2", b2, 1), ("eps", eps, np.inf)):
-        _check_range(name, value, upper)
+        check_range(name, value, upper)
 
     def default_extrapolation(count: ArrayLike) -> ArrayLike:
         rate = learning_rate(count) if callable(learning_rate) else learning_rate
@@ -136,19 +123,19 @@ def meg_adam(
 
     def init(params: optax.Params) -> State:
         state = inner.init(params)
-        wide = jax.tree.map(widen, state.anchor)
-        mu, nu = zeros_sharded_like(wide), zeros_sharded_like(optax.tree.real(wide))
-        return optax.ScaleByAdamState(jnp.zeros((), jnp.int32), mu, nu), state
+        count = new_scalar(0, jnp.int32, state.anchor)
+        return optax.ScaleByAdamState(count, *zero_moments(state.anchor)), state
 
     def update(
         updates: optax.Updates, state: State, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, State]:
-        check_state(state[1] if type(state) is tuple and len(state) == 2 else None)
+        check_state(state[1] if type(state) is tuple and len(state) == 2 else None, MegState)
+        require_params(params, NEEDS_PARAMS)
         moments, meg_state = state
         params = check_update(updates, meg_state.anchor, params)
         if not is_stand_in(params):
             value = cast_like("the gradient", updates, moments.mu)
-            scaled, moments = _scale(value, moments, b1, b2, eps)
+            scaled, moments = _scale_by_adam(value, moments, b1, b2, eps)
             updates = jax.tree.map(
                 lambda v, g, p: v.astype(update_dtype(p, g)), scaled, updates, meg_state.anchor
             )

@@ -1,4 +1,4 @@
-"""One call of the optimizer: half a step, whichever half is due."""
+"""One call of `meg`: half a step, whichever half is due."""
 
 import functools
 from collections.abc import Callable
@@ -10,7 +10,8 @@ import optax
 from megjax._core import rule
 from megjax._core.checks import is_traced
 from megjax._core.hyperparams import Hyperparams
-from megjax._core.tree import Tree, all_finite, combine
+from megjax._core.tree import Tree, combine
+from megjax._optim.shards import finite_on_all_shards
 from megjax._optim.state import MegState, begin_step, end_step, select
 
 
@@ -80,7 +81,7 @@ def advance(
     `value` has the dtypes of the state, and the updates get those of `params`.
     """
     committing = state.looking_ahead
-    finite = all_finite(value)
+    finite = finite_on_all_shards(value, state.count)
     good = finite & ~(committing & state.rejected)
     value = jax.tree.map(lambda leaf: jnp.where(good, leaf, 0), value)
 

@@ -1,6 +1,5 @@
 """Momentum extragradient as an optax transformation that takes two calls for a step."""
 
-import contextlib
 from typing import Any
 
 import jax
@@ -9,21 +8,22 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from megjax._core.checks import as_params, cast_like, check_like, is_traced
+from megjax._core.checks import as_params, cast_like, is_traced
 from megjax._core.hyperparams import Hyperparams, check_hyperparam, is_valid
 from megjax._core.projection import as_project
-from megjax._core.tree import Tree, scalar_dtype
+from megjax._core.tree import scalar_dtype
 from megjax._optim.advance import advance, advance_free
+from megjax._optim.arguments import (
+    check_state,
+    check_update,
+    is_stand_in,
+    nan_unless,
+    require_params,
+    update_dtype,
+)
 from megjax._optim.state import MegState, initial_state
 
-
-def is_stand_in(params: Tree) -> bool:
-    """Returns whether `params` is empty by optax's doing: masked out, or a placeholder."""
-
-    def is_opaque(node: Any) -> bool:
-        return node is not None and type(node) not in (dict, list, tuple)
-
-    return not jax.tree.leaves(params) and bool(jax.tree.leaves(params, is_leaf=is_opaque))
+NEEDS_PARAMS = "MEG needs `params` to come back from the look-ahead point."
 
 
 def check_setting(name: str, value: Any) -> None:
@@ -41,38 +41,6 @@ def check_setting(name: str, value: Any) -> None:
     check_hyperparam(name, value)
 
 
-def check_state(state: Any) -> None:
-    """Raises unless `state` is a `MegState`."""
-    if not isinstance(state, MegState):
-        raise TypeError(
-            "`state` is not what this optimizer's `init` returns. Call `update(gradients, state, "
-            "params)`, in that order, and restore a checkpoint into a target made by `init`."
-        )
-
-
-def update_dtype(param: jax.Array, gradient: ArrayLike) -> np.dtype:
-    """Returns the gradient's dtype, which wrappers expect back, unless the param's is finer."""
-    with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(param, gradient)
-
-
-def check_update(gradients: Tree, like: Tree, params: Tree) -> Tree:
-    """Checks the arguments of `update` against a tree of the state, and returns the params."""
-    if params is None:
-        raise ValueError(
-            "MEG needs `params` to come back from the look-ahead point. "
-            "Call `update(gradients, state, params)`."
-        )
-    check_like("the gradients", gradients, like, "Pass one gradient for each array of params.")
-    with contextlib.suppress(ValueError):  # The next check describes any mismatch.
-        # Equinox passes whole models, whose other leaves are None in the gradients and the state.
-        params = jax.tree.map(
-            lambda a, p: None if a is None else p, like, params, is_leaf=lambda a: a is None
-        )
-    check_like("the state", like, params, "Pass the state that `init` made for these params.")
-    return params
-
-
 def _as_flag(restart: Any) -> jax.Array:
     if not isinstance(restart, bool | np.generic | np.ndarray | jax.Array) or (
         np.ndim(restart) or jnp.result_type(restart) != np.bool_
@@ -83,7 +51,7 @@ def _as_flag(restart: Any) -> jax.Array:
     return jnp.asarray(restart)
 
 
-def _current(settings: Hyperparams, state: MegState) -> Hyperparams:
+def _hyperparams_now(settings: Hyperparams, state: MegState) -> Hyperparams:
     """Returns the hyperparameters of the step under way."""
     values = {}
     for name, value in settings._asdict().items():
@@ -98,7 +66,7 @@ def _current(settings: Hyperparams, state: MegState) -> Hyperparams:
     h, gamma, momentum, alpha = (jnp.asarray(rate).astype(dtype) for rate in rates)
     # A field without noise would fail at the same look-ahead point for ever, so retries shrink.
     scale = jnp.exp2(-jnp.maximum(state.dropped_in_a_row - 1, 0).astype(dtype))
-    scale = jnp.where(is_valid(Hyperparams(**values)), scale, jnp.nan)
+    scale *= nan_unless(is_valid(Hyperparams(**values)), dtype)
     return Hyperparams(scale * h, scale * gamma, momentum, scale * alpha, period)
 
 
@@ -181,7 +149,8 @@ def meg(
         **extra_args: Any,
     ) -> tuple[optax.Updates, MegState]:
         del extra_args
-        check_state(state)
+        check_state(state, MegState)
+        require_params(params, NEEDS_PARAMS)
         params = check_update(updates, state.anchor, params)
         asked = _as_flag(restart)
         if is_stand_in(params):
@@ -190,7 +159,7 @@ def meg(
         params = cast_like("`params`", params, state.anchor)
         gradients = cast_like("the gradient", updates, params)
         params = jax.tree.map(lambda p, g: p.astype(update_dtype(p, g)), params, updates)
-        hyperparams = _current(settings, state)
+        hyperparams = _hyperparams_now(settings, state)
         if project is None:
             return advance_free(gradients, state, params, hyperparams, asked)
         return advance(gradients, state, params, hyperparams, asked, project)

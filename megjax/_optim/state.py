@@ -1,4 +1,4 @@
-"""The optimizer's state, and the bookkeeping that ends a step."""
+"""The optimizers' states, and the bookkeeping that begins and ends a step of `meg`."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from megjax._core.tree import Tree
+from megjax._optim.shards import new_scalar, zeros_sharded_like
 
 
 class MegState(NamedTuple):
@@ -38,21 +39,70 @@ class MegState(NamedTuple):
     velocity: Tree
 
 
-def zeros_sharded_like(tree: Tree) -> Tree:
-    """Returns zeros that depend on `tree`: under `jit`, `zeros_like` would come out replicated."""
-    return jax.tree.map(lambda leaf: leaf - leaf, tree)
+class GameAdamState(NamedTuple):
+    """The state of `game_adam`: three copies of the params, in at least float32, and counters.
+
+    Checkpoints depend on these names, their order and their dtypes, so they will not change.
+
+    Attributes:
+        count: the number of steps so far, dropped ones included. Schedules read it. int32.
+        dropped_in_a_row: the number of steps dropped since the last good one. int32.
+        dropped: the number of steps dropped in all, for a non-finite gradient. int32.
+        mu: Adam's mean of the gradients.
+        nu: Adam's mean of their squares.
+        lead: the params minus the iterate. None with a projection.
+        iterate: with a projection, the iterate as the projection returned it. Otherwise None.
+
+    Example:
+        >>> import megjax
+        >>> optimizer = megjax.game_adam(0.1)
+        >>> _, state = optimizer.update(jnp.nan, optimizer.init(1.0))
+        >>> int(state.count), int(state.dropped)
+        (1, 1)
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    dropped_in_a_row: jax.Array
+    dropped: jax.Array
+    mu: Tree
+    nu: Tree
+    lead: Tree
+    iterate: Tree
+
+
+class AveragedState(NamedTuple):
+    """The state of `averaged`. Checkpoints depend on these names, so they will not change.
+
+    Attributes:
+        num_averaged: the number of updates so far. int32.
+        average: the weighted mean of the iterates, in at least float32.
+        inner_state: the state of the optimizer that is wrapped.
+
+    Example:
+        >>> import megjax
+        >>> float(megjax.averaged(optax.sgd(0.1)).init(2.0).average)
+        2.0
+    """
+
+    num_averaged: jax.Array
+    average: Tree
+    inner_state: optax.OptState
+
+
+for _kind in (MegState, GameAdamState, AveragedState):
+    jax.export.register_namedtuple_serialization(_kind, serialized_name=f"megjax.{_kind.__name__}")
 
 
 def initial_state(start: Tree, constrained: bool) -> MegState:
     """Returns the state at `start`. Every field has its own buffers, so that it can be donated."""
     return MegState(
-        count=jnp.zeros((), jnp.int32),
-        looking_ahead=jnp.zeros((), bool),
-        since_restart=jnp.zeros((), jnp.int32),
-        rejected=jnp.zeros((), bool),
-        dropped_in_a_row=jnp.zeros((), jnp.int32),
-        dropped=jnp.zeros((), jnp.int32),
-        constrained=jnp.full((), constrained, bool),
+        count=new_scalar(0, jnp.int32, start),
+        looking_ahead=new_scalar(0, bool, start),
+        since_restart=new_scalar(0, jnp.int32, start),
+        rejected=new_scalar(0, bool, start),
+        dropped_in_a_row=new_scalar(0, jnp.int32, start),
+        dropped=new_scalar(0, jnp.int32, start),
+        constrained=new_scalar(constrained, bool, start),
         anchor=jax.tree.map(jnp.copy, start),
         velocity=zeros_sharded_like(start),
     )

@@ -1,5 +1,6 @@
-"""Whole steps and iterates, for `meg` alone or inside optax's wrappers."""
+"""Whole steps and iterates, for our optimizers alone or inside optax's wrappers."""
 
+import functools
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable
@@ -12,7 +13,21 @@ import optax
 from megjax._core.checks import as_params, call_on_params, check_callable, split_field_output
 from megjax._core.fields import Field
 from megjax._core.tree import Tree
-from megjax._optim.state import MegState, end_step, select
+from megjax._optim.arguments import check_optimizer
+from megjax._optim.state import AveragedState, GameAdamState, MegState, end_step, select
+
+_NOT_LAST: dict[type, str] = {
+    MegState: (
+        "A transformation follows `meg` in a chain. If it changes the updates, it also changes "
+        "the way back from the look-ahead point, and the iterate drifts. Put it before `meg`; "
+        "to scale the step, schedule `learning_rate`."
+    ),
+    GameAdamState: (
+        "A transformation follows `game_adam` in a chain. If it changes the updates, the params "
+        "are no longer where `game_adam` sent them, and `eval_params` misplaces the iterate. Put "
+        "it before `game_adam`; to scale the step, schedule `learning_rate`."
+    ),
+}
 
 
 def _nodes(tree: Tree, kind: Any) -> list[Any]:
@@ -42,61 +57,86 @@ def find_state(state: optax.OptState) -> MegState | None:
     return next(iter(_find_states(state)), None)
 
 
-def _is_followed(node: Any) -> bool:
-    """Returns whether `node` is the state of a chain in which something acts after `meg`."""
+def _holds_state(tree: Tree) -> bool:
+    return bool(_nodes(tree, (MegState, GameAdamState, AveragedState)))
+
+
+def _is_followed(kind: type, node: Any) -> bool:
+    """Returns whether `node` is the state of a chain in which something acts after a `kind`."""
     if type(node) not in (tuple, OrderedDict):
         return False
     links = list(node.values() if isinstance(node, dict) else node)
     for position, link in enumerate(links):
-        for found in _find_states(link):
-            # Masked links that follow a masked `meg` are taken to be for the other players.
-            leaves_players_out = bool(_nodes(found.anchor, optax.MaskedNode))
-            for later in links[position + 1 :]:
+        for found in _nodes(link, kind):
+            copy = found.mu if kind is GameAdamState else found.anchor
+            # Masked links that follow a masked optimizer are taken to be for the other players.
+            leaves_players_out = bool(_nodes(copy, optax.MaskedNode))
+            for later in links[position + 1 :] if jax.tree.leaves(copy) else ():
                 if not (leaves_players_out and isinstance(later, optax.MaskedState)):
                     return True
     return False
 
 
-def _warn_if_not_last(state: optax.OptState) -> None:
-    if any(map(_is_followed, jax.tree.leaves(state, is_leaf=_is_followed))):
-        warnings.warn(
-            "A transformation follows `meg` in a chain. If it changes the updates, it also changes "
-            "the way back from the look-ahead point, and the iterate drifts. Put it before `meg`; "
-            "to scale the step, schedule `learning_rate`.",
-            stacklevel=3,
-        )
+def _warn_if_not_last(state: optax.OptState, kind: type) -> None:
+    is_followed = functools.partial(_is_followed, kind)
+    if any(map(is_followed, jax.tree.leaves(state, is_leaf=is_followed))):
+        warnings.warn(_NOT_LAST[kind], stacklevel=3)
+
+
+def _merge(function: Callable[[Any, Any], Any], stored: Tree, params: Tree) -> Tree:
+    """Returns `params`, with `function(leaf, param)` wherever the state's tree has a leaf."""
+
+    def is_absent(node: Any) -> bool:
+        return node is None or isinstance(node, optax.MaskedNode)
+
+    def merge(leaf: Any, param: Any) -> Any:
+        if is_absent(leaf):
+            return param
+        shapes = [jnp.shape(x) for x in jax.tree.leaves(param)]
+        if shapes != [jnp.shape(leaf)]:
+            raise ValueError(f"The state has shape {jnp.shape(leaf)} for shapes {shapes}.")
+        return function(leaf, param)
+
+    try:
+        return jax.tree.map(merge, stored, params, is_leaf=is_absent)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            "`params` is not laid out like the params in `state`. Pass the state that `init` made "
+            "for these params, and keep the optimizer out of wrappers that reshape them, such as "
+            f"`optax.flatten`. {error}"
+        ) from error
+
+
+def _take(stored: Tree, params: Tree, chosen: Any = True) -> Tree:
+    """Returns `params`, with the leaves of the state's tree `stored` if `chosen` holds."""
+
+    def take(leaf: Any, param: Any) -> jax.Array:
+        # In a stack of states the scalars have the stack's axes, which lead those of the params.
+        trailing = tuple(range(jnp.ndim(chosen), jnp.ndim(leaf)))
+        narrowed = jnp.asarray(leaf).astype(jnp.result_type(param))
+        return jnp.where(jnp.expand_dims(chosen, trailing), narrowed, param)
+
+    return _merge(take, stored, params)
+
+
+def _step_back(lead: Any, param: Any) -> jax.Array:
+    return (jnp.asarray(param).astype(lead.dtype) - lead).astype(jnp.result_type(param))
 
 
 def _take_anchors(
     state: optax.OptState, params: Tree, condition: Callable[[MegState], jax.Array]
 ) -> Tree:
     """Returns `params`, with the anchor of each `meg` for which `condition` holds."""
-
-    def is_absent(node: Any) -> bool:
-        return node is None or isinstance(node, optax.MaskedNode)
-
     for found in _find_states(state):
-        chosen = condition(found)
-
-        def take(anchor: Any, param: Any, chosen: jax.Array = chosen) -> Any:
-            if is_absent(anchor):
-                return param
-            shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(param)]
-            if shapes != [jnp.shape(anchor)]:
-                raise ValueError(f"The state has shape {jnp.shape(anchor)} for shapes {shapes}.")
-            # Under `vmap` the scalars have the batch's axes, which lead those of the params.
-            trailing = tuple(range(jnp.ndim(chosen), jnp.ndim(anchor)))
-            return jnp.where(jnp.expand_dims(chosen, trailing), anchor, param)
-
-        try:
-            params = jax.tree.map(take, found.anchor, params, is_leaf=is_absent)
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                "`params` is not laid out like the params in `state`. Pass the state that `init` "
-                "made for these params, and keep `meg` out of wrappers that reshape them, such as "
-                f"`optax.flatten`. {error}"
-            ) from error
+        params = _take(found.anchor, params, condition(found))
     return params
+
+
+def iterate_of(state: optax.OptState, params: Tree) -> Tree:
+    """Returns the latest iterate of every player, whether or not it is being averaged."""
+    for found in _nodes(state, GameAdamState):
+        params = _take(found.iterate, _merge(_step_back, found.lead, params))
+    return _take_anchors(state, params, lambda s: s.looking_ahead | s.rejected | s.constrained)
 
 
 def _drop_stuck_steps(state: optax.OptState) -> optax.OptState:
@@ -115,14 +155,14 @@ def _drop_stuck_steps(state: optax.OptState) -> optax.OptState:
 
 
 def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
-    """Returns the iterate: the params to evaluate, average or publish.
+    """Returns the params to evaluate or publish: the iterate, or under `averaged` its average.
 
-    After every other call of `meg`'s `update` the params are at the look-ahead point, and the
-    iterate is in the state. With a projection the iterate is always feasible, even at the start.
+    The params that a loop holds are a look-ahead point: always with `game_adam`, and after every
+    other call with `meg`. With a projection the iterate is always feasible, even at the start.
 
     Args:
-        state: the optimizer's state. `meg` may be inside any of optax's wrappers.
-        params: the current params. Those that no `meg` trains are returned as they are.
+        state: the optimizer's state, inside any of optax's wrappers.
+        params: the current params. Those that optax's own optimizers train are returned as they are.
 
     Example:
         >>> import megjax
@@ -132,10 +172,14 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
         >>> float(params), float(eval_params(state, params))
         (1.5, 2.0)
     """
-    if _find_states(params) and not _find_states(state):
+    if _holds_state(params) and not _holds_state(state):
         raise TypeError("`params` holds the optimizer's state. Call `eval_params(state, params)`.")
-    _warn_if_not_last(state)
-    return _take_anchors(state, params, lambda s: s.looking_ahead | s.rejected | s.constrained)
+    for kind in _NOT_LAST:
+        _warn_if_not_last(state, kind)
+    params = iterate_of(state, params)
+    for found in _nodes(state, AveragedState):
+        params = _take(found.average, params)
+    return params
 
 
 def step(
@@ -147,7 +191,7 @@ def step(
     has_aux: bool = False,
     **extra_args: Any,
 ) -> tuple[Any, ...]:
-    """Takes one whole step: two calls of `update` for MEG, one for any other optax optimizer.
+    """Takes one whole step: two calls of `update` for `meg` and `meg_adam`, one for any other.
 
     Both of MEG's evaluations get the same `args`, so they see the same batch and the same noise.
     Under `optax.apply_if_finite`, a step whose look-ahead gradient was refused is dropped, as `meg`
@@ -164,7 +208,7 @@ def step(
 
     Returns:
         `(params, state)`, or with `has_aux` `(params, state, aux)`. The aux is that of the first
-        evaluation, at the iterate from which the step began.
+        evaluation, at the params from which the step began.
 
     Example:
         >>> import megjax
@@ -175,22 +219,20 @@ def step(
         >>> jax.tree.map(float, params)
         (0.0, 1.0)
     """
-    if not callable(getattr(optimizer, "update", None)):
-        raise TypeError(
-            "`optimizer` must be an optax optimizer, such as `meg(*hyperparams)`, got "
-            f"{type(optimizer).__name__}."
-        )
+    check_optimizer(optimizer)
     check_callable("field", field, "field(params, *args)")
     if "args" in extra_args:
         raise TypeError(
             "`step` has no keyword `args`. The field's arguments follow the state: "
             "`step(optimizer, field, params, state, *args)`."
         )
-    if _find_states(params):
+    if _holds_state(params):
         raise TypeError(
             "`params` holds the optimizer's state. Call `step(optimizer, field, params, state)`."
         )
     params = as_params(params)
+    for found in _nodes(state, GameAdamState):  # The first gradient is taken at a feasible point.
+        params = _take(found.iterate, params, found.count == 0)
 
     def call(params: Tree, state: optax.OptState) -> tuple[Tree, optax.OptState, Any]:
         output = call_on_params("field", field, params, args)
@@ -201,7 +243,7 @@ def step(
     if find_state(state) is None:
         params, state, aux = call(params, state)
     else:
-        _warn_if_not_last(state)
+        _warn_if_not_last(state, MegState)
         params = _take_anchors(
             state, params, lambda s: ~s.looking_ahead & s.constrained & (s.count == 0)
         )

@@ -1,0 +1,247 @@
+"""Adam for games: one gradient a step, taken far ahead along the mean of the past ones."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+
+from megjax._core.checks import as_params, cast_like
+from megjax._core.hyperparams import check_hyperparam
+from megjax._core.projection import apply_projection, as_project, tie_scales
+from megjax._core.tree import Tree, combine, scalar_dtype, subtract, widen
+from megjax._optim.arguments import (
+    check_range,
+    check_state,
+    check_update,
+    is_stand_in,
+    nan_unless,
+    require_params,
+    update_dtype,
+)
+from megjax._optim.moments import decayed, denominator, squares, zero_moments
+from megjax._optim.shards import finite_on_all_shards, new_scalar, zeros_sharded_like
+from megjax._optim.state import GameAdamState, select
+
+# Each of these settings lies in [0, its bound).
+_BOUNDS = {"b1": 1, "b2": 1, "eps": np.inf, "lookahead": np.inf, "smoothing": 1}
+
+
+class _Settings(NamedTuple):
+    learning_rate: Any
+    b1: Any
+    b2: Any
+    eps: Any
+    lookahead: Any
+    smoothing: Any
+
+
+class _Move(NamedTuple):
+    """A step before any projection. The next lead is `keep * lead + push`.
+
+    Attributes:
+        state: the next counters and moments.
+        step: what the iterate moves by.
+        keep: the share of the lead that remains.
+        push: what this gradient adds to the lead.
+    """
+
+    state: GameAdamState
+    step: Tree
+    keep: jax.Array
+    push: Tree
+
+
+def _check(name: str, value: Any) -> None:
+    if name in _BOUNDS:
+        check_range(name, value, _BOUNDS[name])
+    else:
+        check_hyperparam(name, value)
+
+
+def _settings_now(settings: _Settings, count: jax.Array) -> _Settings:
+    """Returns the settings with each schedule replaced by its value."""
+    values = settings._asdict()
+    for name, value in values.items():
+        if callable(value):
+            values[name] = value(count)
+            _check(name, values[name])
+    return _Settings(**values)
+
+
+def _move(value: Tree, state: GameAdamState, settings: _Settings, projection: Any) -> _Move:
+    """Takes in a gradient. A non-finite one acts through scalars alone, so nothing is copied."""
+    dtype = scalar_dtype(state.nu)
+    settings = _Settings(*(jnp.asarray(x).astype(dtype) for x in settings))
+    rate, b1, b2, eps, lookahead, smoothing = settings
+    valid = jnp.isfinite(rate)
+    for name, bound in _BOUNDS.items():
+        valid &= (getattr(settings, name) >= 0) & (getattr(settings, name) < bound)
+
+    finite = finite_on_all_shards(squares(value), state.count)
+    value = jax.tree.map(lambda g: jnp.where(finite, g, 0), value)
+    samples = (state.count - state.dropped).astype(dtype) + 1
+    state = state._replace(
+        count=optax.safe_increment(state.count),
+        dropped_in_a_row=jnp.where(finite, 0, optax.safe_increment(state.dropped_in_a_row)),
+        dropped=jnp.where(finite, state.dropped, optax.safe_increment(state.dropped)),
+        mu=decayed(state.mu, value, b1, finite),
+        nu=decayed(state.nu, squares(value), b2, finite),
+    )
+    mean_squares = combine((1 / (1 - b2**samples), state.nu))
+    if projection is not None:
+        mean_squares = tie_scales(projection, state.mu, mean_squares)
+
+    def scaled(factor: jax.Array, tree: Tree) -> Tree:
+        return jax.tree.map(
+            lambda x, square: x / denominator(square, eps).astype(x.dtype),
+            combine((factor, tree)),
+            mean_squares,
+        )
+
+    rate = jnp.where(finite, rate, 0) * nan_unless(valid, dtype)
+    # One bad batch changes nothing. More in a row suggest that the look-ahead point has left the
+    # field's domain, so each halves its distance from the iterate.
+    retreat = jnp.where(state.dropped_in_a_row > 1, 0.5, 1).astype(dtype)
+    return _Move(
+        state,
+        step=scaled(-rate / (1 - b1**samples), state.mu),
+        keep=jnp.where(finite, smoothing, retreat),
+        push=scaled(-rate * lookahead * (1 - smoothing), value),
+    )
+
+
+# Compiled once for all optimizers, so that a loop outside `jit` is quick too.
+@jax.jit
+def _free_update(
+    value: Tree, state: GameAdamState, settings: _Settings
+) -> tuple[Tree, GameAdamState]:
+    """The params are the iterate plus the lead, so they move by the change in both."""
+    state, step, keep, push = _move(value, state, settings, None)
+    updates = combine((1, step), (1, push), (keep - 1, state.lead))
+    return updates, state._replace(lead=combine((keep, state.lead), (1, push)))
+
+
+def _projected_update(
+    value: Tree, state: GameAdamState, settings: _Settings, params: Tree, projection: Any
+) -> tuple[Tree, GameAdamState]:
+    """The lead is what the projection left of it, so it cannot build up against a constraint."""
+    # Until the first good step the params may be infeasible, and their distance is no lead.
+    origin = select(state.count == state.dropped, params, state.iterate)
+    state, step, keep, push = _move(value, state, settings, projection)
+    moved = apply_projection(projection, combine((1, origin), (1, step)))
+    iterate = select(state.dropped_in_a_row == 0, moved, state.iterate)
+    ahead = combine((1, iterate), (keep, subtract(params, origin)), (1, push))
+    ahead = select(state.dropped_in_a_row == 1, params, apply_projection(projection, ahead))
+    return subtract(ahead, params), state._replace(iterate=iterate)
+
+
+def game_adam(
+    learning_rate: optax.ScalarOrSchedule,
+    b1: ArrayLike = 0.5,
+    b2: ArrayLike = 0.999,
+    eps: ArrayLike = 1e-8,
+    *,
+    lookahead: optax.ScalarOrSchedule = 30.0,
+    smoothing: optax.ScalarOrSchedule = 0.97,
+    projection: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Adam for games with noisy gradients, such as GANs and training under constraints.
+
+    It takes the place of `optax.adam` in any loop: one gradient for each `update`, and every call
+    is a whole step. The params that the loop holds are a look-ahead point `y`, which leads the
+    iterate `w` by `lookahead` steps along the mean of the recent gradients. That damps the
+    rotation that makes Adam circle an equilibrium, without amplifying the noise. With Adam's
+    corrected moments μ and ν of the gradient `g` at `y`, and the projection Π::
+
+        w' = Π(w - h μ / (sqrt(ν) + eps))
+        y' = Π(w' + β (y - w) - (1 - β) ℓ h g / (sqrt(ν) + eps))
+
+    `eval_params` returns `w`. With `lookahead=0` this is `optax.adam`.
+
+    A gradient that is not finite, or whose square overflows, is dropped: the params and the moments
+    stay, and `state.dropped` counts it. From the second drop in a row, each moves `y` halfway to
+    `w`. A setting out of range raises an error, or gives NaN updates if it is traced.
+
+    Args:
+        learning_rate: h, as in Adam. A number or a schedule.
+        b1: the decay of the mean of the gradients.
+        b2: the decay of the mean of their squares.
+        eps: added to the denominator.
+        lookahead: ℓ, how many steps the params lead the iterate by. A number or a schedule.
+        smoothing: β, the decay of the mean that the look-ahead follows. A number or a schedule.
+            Keep `lookahead * (1 - smoothing)` near 1.
+        projection: a function that projects the params onto a convex set, or a pytree prefix of
+            the params with a function, or None, for each player. Entries that it couples, as a
+            simplex does and a box does not, share the mean of their ν: a scale for each would
+            move the equilibrium. `update` then needs the params.
+
+    Returns:
+        An optax transformation, whose state is a `GameAdamState`.
+
+    Example:
+        >>> import megjax
+        >>> field = lambda w: (w[1], -w[0])  # min over x, max over y, of x y
+        >>> optimizer = game_adam(0.02)
+        >>> params = (1.0, 1.0)
+        >>> state = optimizer.init(params)
+        >>> for _ in range(600):
+        ...     updates, state = optimizer.update(field(params), state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> bool(optax.tree.norm(megjax.eval_params(state, params)) < 0.1)
+        True
+    """
+    settings = _Settings(learning_rate, b1, b2, eps, lookahead, smoothing)
+    for name, value in settings._asdict().items():
+        if not callable(value) or name in ("b1", "b2", "eps"):
+            _check(name, value)
+    project = as_project(projection)
+
+    def init(params: optax.Params) -> GameAdamState:
+        lead = iterate = start = params
+        if not is_stand_in(params):
+            start = jax.tree.map(widen, as_params(params))
+            lead = zeros_sharded_like(start)
+            iterate = None if project is None else jax.tree.map(jnp.copy, project(start))
+        counters = (new_scalar(0, jnp.int32, start) for _ in range(3))
+        third = (lead, None) if project is None else (None, iterate)
+        return GameAdamState._make((*counters, *zero_moments(start), *third))
+
+    def update(
+        updates: optax.Updates,
+        state: GameAdamState,
+        params: optax.Params | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, GameAdamState]:
+        del extra_args
+        check_state(state, GameAdamState)
+        if (state.lead if project is None else state.iterate) is None:
+            raise ValueError(
+                f"`state` comes from a `game_adam` with{'out' * (project is not None)} a "
+                "`projection`, unlike this one. Begin again with `init(eval_params(state, params))`."
+            )
+        if project is not None:
+            require_params(params, "With a `projection`, `game_adam` needs `params`.")
+        params = check_update(updates, state.mu, updates if params is None else params)
+        if is_stand_in(params):
+            return updates, state
+        state = jax.tree.map(jnp.asarray, state)
+        value = cast_like("the gradient", updates, state.mu)
+        now = _settings_now(settings, state.count)
+        if project is None:
+            moves, state = _free_update(value, state, now)
+        else:
+            ahead = cast_like("`params`", params, state.mu)
+            moves, state = _projected_update(value, state, now, ahead, projection)
+
+        def narrow(move: jax.Array, param: jax.Array, gradient: ArrayLike) -> jax.Array:
+            dtype = update_dtype(param, gradient)
+            # Without the params, a real gradient would hide that they are complex.
+            lossless = jnp.issubdtype(dtype, jnp.complexfloating) or not jnp.iscomplexobj(move)
+            return move.astype(dtype) if lossless and jnp.issubdtype(dtype, jnp.inexact) else move
+
+        return jax.tree.map(narrow, moves, params, updates), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
