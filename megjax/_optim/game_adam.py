@@ -220,7 +220,7 @@ def game_adam(
         if (state.lead if project is None else state.iterate) is None:
             raise ValueError(
                 f"`state` comes from a `game_adam` with{'out' * (project is not None)} a "
-                "`projection`, unlike this one. Begin again with `init(eval_params(state, params))`."
+                "`projection`, unlike this one. Go on from `init(eval_params(state, params))`."
             )
         if project is not None:
             require_params(params, "With a `projection`, `game_adam` needs `params`.")

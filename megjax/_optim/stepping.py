@@ -16,6 +16,10 @@ from megjax._core.tree import Tree
 from megjax._optim.arguments import check_optimizer
 from megjax._optim.state import AveragedState, GameAdamState, MegState, end_step, select
 
+# Each drop in a row halves the look-ahead. After this many it is a millionth of what it was, so
+# the field is not finite at the iterate itself.
+_HOPELESS_DROPS = 20
+
 _NOT_LAST: dict[type, str] = {
     MegState: (
         "A transformation follows `meg` in a chain. If it changes the updates, it also changes "
@@ -139,6 +143,14 @@ def iterate_of(state: optax.OptState, params: Tree) -> Tree:
     return _take_anchors(state, params, lambda s: s.looking_ahead | s.rejected | s.constrained)
 
 
+def is_stuck(state: optax.OptState) -> jax.Array:
+    """Returns whether some player's optimizer is dropping every step."""
+    stuck = jnp.array(False)
+    for found in _nodes(state, (MegState, GameAdamState)):
+        stuck |= found.dropped_in_a_row >= jnp.clip(found.count, 1, _HOPELESS_DROPS)
+    return stuck
+
+
 def _drop_stuck_steps(state: optax.OptState) -> optax.OptState:
     """Drops each step whose look-ahead gradient `optax.apply_if_finite` kept from `meg`."""
     if _nodes(state, optax.MultiStepsState):
@@ -162,7 +174,7 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
 
     Args:
         state: the optimizer's state, inside any of optax's wrappers.
-        params: the current params. Those that optax's own optimizers train are returned as they are.
+        params: the current params. Those that other optimizers train are returned as they are.
 
     Example:
         >>> import megjax

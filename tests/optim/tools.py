@@ -1,4 +1,4 @@
-"""A small non-affine game, MEG written out in NumPy, and loops for the optimizer's tests."""
+"""A small non-affine game, the methods written out in NumPy, and loops for the tests."""
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,9 @@ import optax
 import megjax
 
 SETTINGS = (0.1, 0.2, 0.5, 0.03)
+GAME_ADAM = {
+    "learning_rate": 0.05, "b1": 0.6, "b2": 0.9, "eps": 1e-3, "lookahead": 4.0, "smoothing": 0.7,
+}  # fmt: skip
 START = np.array([1.0, -0.5, 0.3, 0.8])
 MATRIX = np.array([[1, 2, 0, -1], [-2, 1, 1, 0], [0, -1, 2, 1], [1, 0, -1, 1]]) / 2
 
@@ -29,6 +32,22 @@ def by_hand(count, h, gamma, m, alpha=0.0, period=0, *, start=START, v=field, pr
         w, d, age = following, following - w, age + 1
         path.append(w)
     return np.array(path)
+
+
+def game_adam_by_hand(count, *, start=START, v=field, project=lambda w: w, **settings):
+    """Returns the look-ahead points and the iterates after each of `count` steps."""
+    w = y = project(start)
+    mu, nu, path = 0, 0, []
+    for t in range(count):
+        now = {name: x(t) if callable(x) else x for name, x in settings.items()}
+        h, b1, b2, eps, reach, beta = (now[name] for name in GAME_ADAM)
+        g = v(y)
+        mu, nu = b1 * mu + (1 - b1) * g, b2 * nu + (1 - b2) * g**2
+        size = np.sqrt(nu / (1 - b2 ** (t + 1))) + eps
+        following = project(w - h * mu / (1 - b1 ** (t + 1)) / size)
+        w, y = following, project(following + beta * (y - w) - (1 - beta) * reach * h * g / size)
+        path.append((y, w))
+    return np.swapaxes(path, 0, 1)
 
 
 def one_call(optimizer, params, state, gradient=None):
