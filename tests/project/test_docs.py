@@ -2,15 +2,20 @@
 
 import ast
 import doctest
+import enum
+import html
 import importlib
 import inspect
+import math
 import pkgutil
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import megjax
@@ -70,14 +75,78 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_the_api_reference_has_every_name_with_its_signature():
-    listed = dict(re.findall(r"^\| `(\w+)(\(.*\))?` \|", read(ROOT / "docs/api.md"), re.M))
-    assert sorted(listed) == sorted(megjax.__all__)
-    for name, written in listed.items():
-        if written:
-            parameters = inspect.signature(getattr(megjax, name)).parameters.values()
-            bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
-            assert written == str(inspect.Signature(bare))
+def build_site(folder, pages):
+    """Builds a copy of the site with further pages, and returns the finished process."""
+    for name in ("docs", "megjax"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("mkdocs.yml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, folder)
+    for name, text in pages.items():
+        (folder / "docs" / name).write_text(text, "utf-8")
+    command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", "site"]
+    return subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8")
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    page = "# New\n\nIf $a < b$:\n\n$$\\frac{a}{b}$$\n\n`$HOME$`, for $5 or $6.\n"
+    process = build_site(folder, {"new.md": page})
+    assert process.returncode == 0, process.stderr
+    return folder / "site"
+
+
+def public_names(module=megjax):
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from public_names(value)
+        else:
+            yield f"{module.__name__}.{name}", value
+
+
+def test_the_api_reference_has_every_name_with_its_signature(site):
+    reference, index = "".join(map(read, site.glob("api/*.html"))), read(site / "api.html")
+    for path, value in public_names():
+        assert f'#{path}"' in index
+        entry = re.search(rf'<h2 id="{re.escape(path)}".*?class="doc doc-contents', reference, re.S)
+        assert entry, path
+        if inspect.isclass(value) and issubclass(value, enum.Enum | Warning):
+            continue
+        written = html.unescape(
+            re.sub(r"<[^>]*>", "", re.search("<code>.*</code>", entry[0], re.S)[0])
+        )
+        shown = {"np": np, "jnp": jax.numpy, "math": math}
+        exec(f"def {written.strip()}: ...", shown)
+        parameters = inspect.signature(value).parameters.values()
+        bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+        assert str(inspect.signature(shown[value.__name__])) == str(inspect.Signature(bare))
+
+
+def test_every_public_name_has_a_docstring():
+    generated = lambda value: value.__doc__.startswith(f"{value.__name__}(")
+    assert [path for path, value in public_names() if not value.__doc__ or generated(value)] == []
+
+
+def test_the_site_loads_nothing_from_the_network(site):
+    remote = r"""(?:\bsrc=|<link[^>]*href=|url\(|@import )["']?(?:https?:)?//[^"')]*"""
+    files = [*site.rglob("*.html"), *site.rglob("*.css")]
+    assert len(files) > len(PAGES)
+    assert [found for file in files for found in re.findall(remote, read(file))] == []
+
+
+def test_a_new_page_is_listed_searchable_and_has_its_mathematics_rendered(site):
+    page = read(site / "new.html")
+    assert re.findall(r'<math [^>]*display="(\w+)"', page) == ["inline", "block"]
+    assert "<mfrac>" in page and "<code>$HOME$</code>, for $5 or $6." in page
+    assert 'href="new.html"' in read(site / "index.html")
+    assert '"new.html"' in read(site / "search/search_index.json")
+
+
+@pytest.mark.parametrize("target", ["absent.md", "api.md#absent"])
+def test_a_broken_link_fails_the_build(target, tmp_path):
+    process = build_site(tmp_path, {"new.md": f"[a link]({target})"})
+    assert process.returncode != 0 and target in process.stderr
 
 
 @pytest.mark.parametrize(("module", "page"), [("theory",) * 2, ("games",) * 2, ("plot", "plots")])
