@@ -4,6 +4,7 @@ python run.py                       solve a game built from real data
 python run.py example NAME [FLAGS]  run one of examples/
 python run.py test [FLAGS]          run the tests; the flags go to pytest
 python run.py bench [FLAGS]         run the benchmarks; see --help
+python run.py docs [build]          serve the docs site, or build it into build/site
 python run.py lint                  run ruff, mypy and import-linter
 """
 
@@ -65,6 +66,12 @@ def bench(*flags: str) -> int:
     return call("benchmarks", *flags)
 
 
+def docs(*flags: str) -> int:
+    """Serves the docs site, or builds it. Other flags go to MkDocs."""
+    set_up("docs")
+    return call("mkdocs", *(flags if flags[:1] == ("build",) else ("serve", *flags)), folder=ROOT)
+
+
 def lint(*flags: str) -> int:
     """Runs ruff on all code, and checks the types and the direction of imports in the source."""
     set_up("lint")
@@ -82,7 +89,7 @@ def main(command: str = "", *flags: str) -> int:
     if command in ("-h", "--help"):
         print(__doc__)
         return 0
-    commands = {"example": example, "test": test, "bench": bench, "lint": lint}
+    commands = {"example": example, "test": test, "bench": bench, "docs": docs, "lint": lint}
     if command not in commands:
         sys.exit(f"There is no command {command!r}.\n\n{__doc__}")
     return commands[command](*flags)

@@ -113,9 +113,9 @@ def test_the_api_reference_has_every_name_with_its_signature(site):
         assert entry, path
         if inspect.isclass(value) and issubclass(value, enum.Enum | Warning):
             continue
-        written = html.unescape(
-            re.sub(r"<[^>]*>", "", re.search("<code>.*</code>", entry[0], re.S)[0])
-        )
+        code = re.search("</h2>.*?<code>(.*)</code>", entry[0], re.S)
+        assert code, path
+        written = html.unescape(re.sub(r"<[^>]*>", "", code[1]))
         shown = {"np": np, "jnp": jax.numpy, "math": math}
         exec(f"def {written.strip()}: ...", shown)
         parameters = inspect.signature(value).parameters.values()
