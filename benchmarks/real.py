@@ -1,4 +1,4 @@
-"""Linear and quadratic programs as published: `solve` with default settings, against MPAX.
+"""Problems as published: `solve` with default settings, on programs against MPAX.
 
 To measure `solve` alone from Python::
 
@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import mpax
 
 import megjax
+from benchmarks._real_constraints import game_tables
 from benchmarks.harness import DEFAULT_RTOL, Config, Table, averages, log, quiet_failures
 from benchmarks.problems import Program, load_programs, rescale_program, saddle_form
 
@@ -175,4 +176,5 @@ def run(config: Config) -> list[Table]:
             rescaled,
             f" Rescaling multiplies the evaluations of `solve` by {growth}.",
         ),
+        *game_tables(config),
     ]
