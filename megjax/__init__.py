@@ -18,6 +18,7 @@ from megjax._optim.state import AveragedState, GameAdamState, MegState
 from megjax._optim.stepping import eval_params, step
 from megjax._solver.call import solve
 from megjax._sweep.solves import Sweep, sweep
+from megjax._sweep.training import TrainingSweep, sweep_training
 from megjax._tuning.estimate import autotune, estimate_spectrum
 from megjax._tuning.optimal import tune
 from megjax._tuning.rate import convergence_rate
@@ -39,6 +40,7 @@ __all__ = [
     "Solution",
     "Status",
     "Sweep",
+    "TrainingSweep",
     "TwoIntervals",
     "autotune",
     "averaged",
@@ -58,6 +60,7 @@ __all__ = [
     "solve",
     "step",
     "sweep",
+    "sweep_training",
     "theory",
     "tune",
     "vector_field",

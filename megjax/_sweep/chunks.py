@@ -7,7 +7,6 @@ which it steps a batch together. A stream is a thread that works on one pool on 
 import dataclasses
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeAlias
@@ -18,23 +17,22 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from megjax._core.solution import Solution
 from megjax._core.staging import jit
-from megjax._core.tree import Tree, dimension
 from megjax._sweep.grid import Grid, check_concrete, points_at, shape_of
 from megjax._sweep.pool import AXIS, Pool, Task, collect, fill, lane_solution, new_lane, work
-from megjax._sweep.resources import default_bytes, nbytes
+from megjax._sweep.resources import (
+    canonical,
+    cores_each,
+    default_bytes,
+    default_width,
+    device_room,
+    nbytes,
+    power_below,
+)
 
 # A larger pool gains nothing: its batches are already full nearly all of the time.
 _POOL_LANES, _POOL_BYTES = 2**14, 2**27
 # So few runs are cheaper one by one than in the narrowest batch.
 _STRAGGLERS = 3
-# More threads than this would wait on Python.
-_MOST_STREAMS = 8
-# Runs in a batch on an accelerator: about one for each of its arithmetic units.
-_ACCELERATOR_WIDTH = 4096
-# On a CPU, fewer runs make poor matrix products, and more gain nothing.
-_NARROWEST, _WIDEST = 64, 512
-# Between those, the params of a batch have about this many numbers, so that it fits in the cache.
-_CACHED_NUMBERS = 2**14
 # A device takes part only if it has room for this many lanes: a run, and its working copies.
 _FEWEST_LANES = 4
 
@@ -50,37 +48,6 @@ class Options(NamedTuple):
     max_bytes: int | None
     has_aux: bool
     record: int
-
-
-def _canonical(leaf: Any) -> Any:
-    """Casts a NumPy array to the dtype that JAX would give it.
-
-    JAX remembers the dtype of an array that it traced with x64 on. If x64 is then turned off, it
-    would pass float64 data to a program compiled for float32.
-    """
-    if type(leaf) is not np.ndarray:
-        return leaf
-    return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
-
-
-def _power_below(number: int) -> int:
-    """Returns the largest power of two that does not exceed `number`, and at least 1."""
-    return 1 << max(number, 1).bit_length() - 1
-
-
-def _default_width(device: Any, params: Tree) -> int:
-    """On a CPU, enough runs for efficient matrix products, and more only while they fit a cache."""
-    if device.platform != "cpu":
-        return _ACCELERATOR_WIDTH
-    return min(max(_power_below(_CACHED_NUMBERS // dimension(params)), _NARROWEST), _WIDEST)
-
-
-def _cores_each(devices: Sequence[Any]) -> int:
-    """Returns how many batches a device can step side by side: one keeps only one core busy."""
-    if devices[0].platform != "cpu":
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min((cores or 1) // len(devices), _MOST_STREAMS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,21 +112,19 @@ def make_layout(task: Task, grid: Grid, options: Options) -> Layout:
     # A lane's solution exists on the device, and again on its way into the result.
     lane_bytes = nbytes(lane) + 2 * nbytes(solution)
     devices = options.devices[: max(1, min(size, (bound - result) // (_FEWEST_LANES * lane_bytes)))]
-    room = (bound - result) // len(devices)
-    # Leave half of an accelerator's memory to the rest of the program.
-    room = min(room, (devices[0].memory_stats() or {}).get("bytes_limit", 2 * room) // 2)
+    room = device_room(devices, bound - result)
     mesh = Mesh(np.array(devices), (AXIS,))
-    task = jax.device_put(jax.tree.map(_canonical, task), NamedSharding(mesh, PartitionSpec()))
+    task = jax.device_put(jax.tree.map(canonical, task), NamedSharding(mesh, PartitionSpec()))
     check_concrete(task)
 
-    width = options.batch_size or _default_width(devices[0], task.params)
+    width = options.batch_size or default_width(devices[0], task.params)
     # A further stream pays only if it gets at least two batches.
-    streams = max(1, min(_cores_each(devices), size // (2 * width * len(devices))))
+    streams = max(1, min(cores_each(devices), size // (2 * width * len(devices))))
     # Powers of two, so that grids of similar size share their compiled programs.
-    needed = _power_below(2 * -(-size // (streams * len(devices))) - 1)
-    lanes = max(_power_below(min(_POOL_LANES, _POOL_BYTES // lane_bytes) // streams), width)
+    needed = power_below(2 * -(-size // (streams * len(devices))) - 1)
+    lanes = max(power_below(min(_POOL_LANES, _POOL_BYTES // lane_bytes) // streams), width)
     # The pools get half of the room, and the compiler's scratch space the rest.
-    lanes = min(lanes, needed, _power_below(room // (2 * streams * lane_bytes)))
+    lanes = min(lanes, needed, power_below(room // (2 * streams * lane_bytes)))
     layout = Layout(task, grid, options, mesh, streams, lanes, min(width, lanes))
     while (scratch := layout.scratch_bytes()) + layout.lanes * lane_bytes > room:
         if layout.lanes == 1:
@@ -168,7 +133,7 @@ def make_layout(task: Task, grid: Grid, options: Options) -> Layout:
                 f"but the device or {limit}, leaves it {room:.3g}. Raise the bound, or call "
                 "`solve` for each point."
             )
-        width = _power_below(min(layout.width * room // (2 * scratch), layout.width // 2))
+        width = power_below(min(layout.width * room // (2 * scratch), layout.width // 2))
         lanes = layout.lanes if layout.width > 1 else 1
         layout = dataclasses.replace(layout, lanes=lanes, width=width)
     affordable = room // (scratch + layout.lanes * lane_bytes)

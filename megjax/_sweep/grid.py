@@ -16,13 +16,13 @@ from megjax._core.tree import Tree, scalar_dtype
 Grid: TypeAlias = dict[str, np.ndarray]
 
 _TRACED = (
-    "`sweep` steers its batches from Python, so it cannot run under `jit`, `vmap` or `grad`. "
-    "Call it outside them, or use `jax.vmap` of `solve` there."
+    "A sweep steers its batches from Python, so it cannot run under `jit`, `vmap` or `grad`. "
+    "Call it outside them, or use `jax.vmap` of one run there."
 )
 
 
 def check_concrete(*trees: Tree) -> None:
-    """Raises if `sweep` is being traced."""
+    """Raises if a sweep is being traced."""
     if is_traced(*trees):
         raise TypeError(_TRACED)
 
