@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from megjax import Cross, History, Hyperparams, Solution, Status, Sweep, plot, tune
+from megjax import Cross, History, Hyperparams, Solution, Status, Sweep, TrainingSweep, plot, tune
 
 OK, DIVERGED, MAX_EVALS = Status.CONVERGED, Status.DIVERGED, Status.MAX_EVALS
 
@@ -106,6 +106,51 @@ def test_a_sweep_without_a_success_has_no_star(ax):
     assert set(lines(plot.sweep(result))) == {"diverged"}
 
 
+def trained(grid, final, steps=None, curves=None):
+    final = np.array(final, float)
+    steps = np.full(final.shape[:-1], 30) if steps is None else np.array(steps)
+    grid = {name: np.array(values) for name, values in grid.items()}
+    return TrainingSweep(grid, final, curves, np.array([10, 20, 30]), steps)
+
+
+def band(collection):
+    return sorted({tuple(v) for path in collection.get_paths() for v in path.vertices.tolist()})
+
+
+def test_a_training_sweep_shows_means_and_keeps_cuts_and_blow_ups_apart(ax):
+    final = [[[1, 3], [0.1, 0.1]], [[0, np.inf], [4, 6]]]
+    plot.sweep(trained({"h": [1, 2], "b": [0, 1]}, final, [[30, 10], [30, 30]]), ax=ax)
+    assert ax.images[-1].get_array().tolist() == [[2, None], [None, 5]]
+    assert set(lines(ax)) == {"blew up", "cut at step 10", "best: 2"}
+    assert lines(ax)["best: 2"].tolist() == [[0, 0]]
+    assert [np.argwhere(~image.get_array().mask.T).tolist() for image in ax.images[:2]] == [
+        [[1, 0]],
+        [[0, 1]],
+    ]
+
+
+@pytest.mark.filterwarnings("error")
+def test_training_sweeps_share_axes_that_hide_no_negative_metric(ax):
+    plot.sweep(trained({"h": [2, 1]}, [[1, 3], [4, 8]]), label="first", ax=ax)
+    assert lines(ax)["first"].tolist() == [[1, 6], [2, 2]] and ax.get_yscale() == "log"
+    assert band(ax.collections[0]) == [(1, 4), (1, 8), (2, 1), (2, 3)]
+    for final in ([[-1], [1]], [[1], [2]]):
+        plot.sweep(trained({"h": [1, 2]}, final), ax=ax).figure.draw_without_rendering()
+        assert ax.get_yscale() == "linear" and ax.get_ylim()[0] < -1
+
+
+@pytest.mark.filterwarnings("error")
+def test_curves_have_a_band_over_the_seeds_and_end_at_a_blow_up(ax):
+    curves = np.array([[[[9, 5, np.inf], [7, 5, 1]], [[8, 4, 2], [4, 2, 1]]]])
+    result = trained({"b": [0.5], "h": [0.2, 0.1]}, curves[..., -1], curves=curves)
+    assert plot.curves(result, ax=ax) is ax
+    assert lines(ax)["b 0.5, h 0.1"].tolist() == [[10, 6], [20, 3], [30, 1.5]]
+    assert band(ax.collections[0]) == [(10, 4), (10, 8), (20, 2), (20, 4), (30, 1), (30, 2)]
+    plot.curves(result, over="h", label="Adam", ax=ax).figure.draw_without_rendering()
+    assert list(lines(ax))[1:] == ["Adam, h 0.1", "Adam, h 0.2"]
+    np.testing.assert_array_equal(lines(ax)["Adam, h 0.2"][:, 1], [8, 5, np.nan])
+
+
 def test_without_matplotlib_the_import_works_and_a_call_names_the_extra():
     code = (
         "import sys; sys.modules['matplotlib'] = None; import megjax.plot; megjax.plot.spectrum(1)"
@@ -123,6 +168,9 @@ def test_without_matplotlib_the_import_works_and_a_call_names_the_extra():
         (lambda: plot.convergence(Solution(None, OK, 0, 0, 0)), ValueError, "record="),
         (lambda: plot.convergence(run([[1.0]])), ValueError, "batch"),
         (lambda: plot.convergence(run([1.0]), rate=-1), ValueError, "`rate`"),
+        (lambda: plot.curves(run([1.0])), TypeError, "`sweep_training`"),
+        (lambda: plot.curves(trained({"h": [1]}, [[1]])), ValueError, "record="),
+        (lambda: plot.curves(trained({"h": [1]}, [[1]], curves=1), over="m"), ValueError, "`over`"),
         (lambda: plot.sweep(run([1.0])), TypeError, "`result`"),
         (lambda: plot.sweep(swept({"h": [1]}, [OK], [1]), x="m"), ValueError, "`x`"),
         (lambda: plot.sweep(swept({"h": [1]}, [OK], [1]), x="h", y="h"), ValueError, "differ"),
