@@ -11,7 +11,8 @@ monotone whenever J is. The transposed system reduces in the same way.
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,30 +20,15 @@ import optax
 from jax.custom_derivatives import SymbolicZero
 
 from megjax._core.problem import Problem
-from megjax._core.tree import Tree, combine, epsilon, flatten, norm, subtract, total
+from megjax._core.tree import Tree, combine, epsilon, flatten, norm, subtract
 from megjax._linalg.jacobian import Map
+from megjax._solver.linearization import Linearization, linear_solve, linearize
 from megjax._solver.loop import complete, start
+from megjax._solver.projection_derivative import off_the_bounds, projection_derivatives
 from megjax._solver.run import DEFAULT_MAX_EVALS, Limits, Method, default_rtol
 
-
-def _transpose(linear: Map, like: Tree) -> Map:
-    return lambda vector: jax.linear_transpose(linear, like)(vector)[0]
-
-
-def _tie(tree: Tree) -> Tree:
-    """The identity, written so that every leaf seems to depend on all of them."""
-    link = total(jnp.sum(x.real).astype(jnp.float32) for x in jax.tree.leaves(tree))
-    return jax.tree.map(lambda x: x + jnp.where(False, link, 0).astype(x.dtype), tree)
-
-
-def _linear_solve(matrix: Map, rhs: Tree, forward: Any, backward: Any) -> Tree:
-    """`custom_linear_solve`, which JAX cannot transpose if some leaves of `rhs` are constant.
-
-    They are when a parameter enters only some players' gradients. The matrix and the result are
-    tied too, because they make the right-hand sides of higher derivatives.
-    """
-    tied = jax.lax.custom_linear_solve(lambda x: _tie(matrix(x)), _tie(rhs), forward, backward)
-    return _tie(tied)
+# `root(affine, rhs)` is the zero of an affine map, whose constant term came from `rhs`.
+Root: TypeAlias = Callable[[Map, Tree], Tree]
 
 
 def _root(affine: Map, rhs: Tree, method: Method, limits: Limits, wanted: jax.Array) -> Tree:
@@ -63,18 +49,29 @@ def _root(affine: Map, rhs: Tree, method: Method, limits: Limits, wanted: jax.Ar
     )
 
 
-def _solve_tangent(problem: Problem, params: Tree, rhs: Tree, root: Any) -> Tree:
-    """Returns `F_w⁻¹ rhs`, in a form that JAX can transpose. `root(affine, rhs)` finds zeros."""
-    value, jacobian = jax.linearize(problem.value, params)
-    if problem.step is None:
+def _solve_free(jacobian: Linearization, rhs: Tree, root: Root) -> Tree:
+    """Returns `J⁻¹ rhs`, in a form that JAX can transpose."""
 
-        def invert(matrix: Map, b: Tree) -> Tree:
-            return root(lambda x: subtract(matrix(x), b), b)
+    def inverse(matrix: Map) -> Map:
+        return lambda b: root(lambda x: subtract(matrix(x), b), b)
 
-        return _linear_solve(jacobian, rhs, invert, invert)
+    return linear_solve(
+        jacobian, rhs, *_directions(jacobian, inverse(jacobian.push), inverse(jacobian.pull))
+    )
 
-    step = problem.step
-    _, face = jax.linearize(problem.project, combine((1, params), (-step, value)))
+
+def _directions(jacobian: Linearization, forward: Map, backward: Map) -> tuple[Map, Map]:
+    """Puts the field's own error in place of a solve that needs a product which it lacks."""
+    return (
+        forward if jacobian.forward else jacobian.push,
+        backward if jacobian.backward else jacobian.pull,
+    )
+
+
+def _solve_projected(
+    jacobian: Linearization, face: Linearization, step: jax.Array, rhs: Tree, root: Root
+) -> Tree:
+    """Returns `F_w⁻¹ rhs`, in a form that JAX can transpose. `face` is D, and `step` is η."""
 
     def product(x: Tree) -> Tree:
         kept = face(combine((1, x), (-step, jacobian(x))))
@@ -92,16 +89,56 @@ def _solve_tangent(problem: Problem, params: Tree, rhs: Tree, root: Any) -> Tree
         # D may select instead of multiplying, and must not hide a failure.
         return combine((1, face(found)), (0.0, found))
 
-    def forward(_: Map, b: Tree) -> Tree:
-        remaining = combine((1, b), (-1, jacobian(combine((step, b)))))
-        return combine((1, on_face(face, jacobian, remaining)), (step, b))
+    def forward(b: Tree) -> Tree:
+        remaining = combine((1, b), (-1, jacobian.push(combine((step, b)))))
+        return combine((1, on_face(face.push, jacobian.push, remaining)), (step, b))
 
-    def backward(_: Map, b: Tree) -> Tree:
-        transposed = _transpose(jacobian, params)
-        u = on_face(_transpose(face, params), transposed, b)
-        return combine((1, u), (step, b), (-step, transposed(u)))
+    def backward(b: Tree) -> Tree:
+        u = on_face(face.pull, jacobian.pull, b)
+        return combine((1, u), (step, b), (-step, jacobian.pull(u)))
 
-    return _linear_solve(product, rhs, forward, backward)
+    return linear_solve(product, rhs, *_directions(jacobian, forward, backward))
+
+
+def _moving(
+    problem: Problem, tangents: Problem, part: str
+) -> tuple[Callable[[list[jax.Array]], Problem], list[jax.Array], list[jax.Array]]:
+    """Finds the arrays that are being differentiated, in one part of the problem.
+
+    Returns:
+        The problem as a function of those arrays, their values, and their tangents.
+    """
+    leaves, structure = flatten(getattr(problem, part))
+    moving = {
+        i: tangent
+        for i, tangent in enumerate(jax.tree.leaves(getattr(tangents, part)))
+        if not isinstance(tangent, SymbolicZero) and jnp.result_type(tangent) != jax.dtypes.float0
+    }
+
+    def with_data(data: list[jax.Array]) -> Problem:
+        new = dict(zip(moving, data, strict=True))
+        varied = structure.unflatten(new.get(i, leaf) for i, leaf in enumerate(leaves))
+        return dataclasses.replace(problem, **{part: varied})
+
+    return with_data, [jnp.asarray(leaves[i]) for i in moving], list(moving.values())
+
+
+def _tangent(problem: Problem, tangents: Problem, params: Tree, root: Root) -> Tree:
+    """Returns how the solution `params` moves when the problem's arrays move by `tangents`."""
+    value = problem.value(params)
+    jacobian = linearize("field", problem.value, params, value)
+    with_data, data, moves = _moving(problem, tangents, "field")
+    shift = linearize("field", lambda data: with_data(data).value(params), data, value)(moves)
+    if problem.step is None:
+        return _solve_free(jacobian, combine((-1, shift)), root)
+
+    step = problem.step
+    point = combine((1, params), (-step, value))
+    point = off_the_bounds(jax.lax.stop_gradient(problem).project, point, value)
+    with_set, bounds, moves = _moving(problem, tangents, "projection")
+    face, by_bounds = projection_derivatives(lambda x, b: with_set(b).project(x), point, bounds)
+    rhs = combine((1 / step, by_bounds(moves)), (-1, face(shift)))
+    return _solve_projected(jacobian, face, step, rhs, root)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -116,17 +153,5 @@ def with_implicit_gradient(
 def _implicit_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     problem, _, converged, limits = primals
     params = with_implicit_gradient(method, *primals)
-    leaves, structure = flatten(problem)
-    moving = {
-        i: tangent
-        for i, tangent in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(tangent, SymbolicZero)
-    }
-
-    def residual(moved: dict[int, jax.Array]) -> Tree:
-        varied: Problem = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
-        return dataclasses.replace(varied, step=problem.step).natural_at(params)
-
-    _, pushed = jax.jvp(residual, ({i: leaves[i] for i in moving},), (moving,))
     root = functools.partial(_root, method=method, limits=limits, wanted=converged)
-    return params, _solve_tangent(problem, params, jax.tree.map(jnp.negative, pushed), root)
+    return params, _tangent(problem, tangents[0], params, root)
