@@ -96,9 +96,9 @@ def meg_adam(
         An optax transformation, whose state is a pair `(optax.ScaleByAdamState, MegState)`.
 
     Example:
-        >>> import megjax
+        >>> import jax.numpy as jnp, megjax
         >>> field = lambda w: jnp.array([1e-3, 1e3]) * (w - 1)
-        >>> optimizer = meg_adam(0.05)
+        >>> optimizer = megjax.meg_adam(0.05)
         >>> params = jnp.zeros(2)
         >>> state = optimizer.init(params)
         >>> for _ in range(60):

@@ -40,8 +40,8 @@ def averaged(optimizer: optax.GradientTransformation) -> optax.GradientTransform
         An optax transformation, whose `update` needs the params. Its state is an `AveragedState`.
 
     Example:
-        >>> import megjax
-        >>> optimizer = averaged(optax.sgd(2.0))  # On this field it jumps between 1 and -1.
+        >>> import megjax, optax
+        >>> optimizer = megjax.averaged(optax.sgd(2.0))  # Here it jumps between 1 and -1.
         >>> params, state = 1.0, optimizer.init(1.0)
         >>> for _ in range(100):
         ...     params, state = megjax.step(optimizer, lambda w: w, params, state)

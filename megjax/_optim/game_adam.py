@@ -1,4 +1,8 @@
-"""Adam for games: one gradient a step, taken far ahead along the mean of the past ones."""
+"""Adam for games: one gradient a step, taken far ahead along the mean of the past ones.
+
+The iterate moves as Adam's does. The params that the user holds, at which the gradients are taken,
+are the iterate plus an offset that is called the lead.
+"""
 
 from typing import Any, NamedTuple
 
@@ -27,6 +31,8 @@ from megjax._optim.state import GameAdamState, select
 
 # Each of these settings lies in [0, its bound).
 _BOUNDS = {"b1": 1, "b2": 1, "eps": np.inf, "lookahead": np.inf, "smoothing": 1}
+# The share of the lead that a repeated drop keeps. Halving finds a domain's edge as bisection does.
+_RETREAT = 0.5
 
 
 class _Settings(NamedTuple):
@@ -104,7 +110,7 @@ def _move(value: Tree, state: GameAdamState, settings: _Settings, projection: An
     rate = jnp.where(finite, rate, 0) * nan_unless(valid, dtype)
     # One bad batch changes nothing. More in a row suggest that the look-ahead point has left the
     # field's domain, so each halves its distance from the iterate.
-    retreat = jnp.where(state.dropped_in_a_row > 1, 0.5, 1).astype(dtype)
+    retreat = jnp.where(state.dropped_in_a_row > 1, _RETREAT, 1).astype(dtype)
     return _Move(
         state,
         step=scaled(-rate / (1 - b1**samples), state.mu),
@@ -182,9 +188,9 @@ def game_adam(
         An optax transformation, whose state is a `GameAdamState`.
 
     Example:
-        >>> import megjax
+        >>> import megjax, optax
         >>> field = lambda w: (w[1], -w[0])  # min over x, max over y, of x y
-        >>> optimizer = game_adam(0.02)
+        >>> optimizer = megjax.game_adam(0.02)
         >>> params = (1.0, 1.0)
         >>> state = optimizer.init(params)
         >>> for _ in range(600):

@@ -64,7 +64,8 @@ def _hyperparams_now(settings: Hyperparams, state: MegState) -> Hyperparams:
     *rates, period = values.values()
     dtype = scalar_dtype(state.anchor)
     h, gamma, momentum, alpha = (jnp.asarray(rate).astype(dtype) for rate in rates)
-    # A field without noise would fail at the same look-ahead point for ever, so retries shrink.
+    # A field without noise would fail at the same look-ahead point for ever, so from the second
+    # drop in a row each one halves the rates.
     scale = jnp.exp2(-jnp.maximum(state.dropped_in_a_row - 1, 0).astype(dtype))
     scale *= nan_unless(is_valid(Hyperparams(**values)), dtype)
     return Hyperparams(scale * h, scale * gamma, momentum, scale * alpha, period)
@@ -115,8 +116,9 @@ def meg(
         An optax transformation, whose state is a `MegState`.
 
     Example:
+        >>> import megjax, optax
         >>> field = lambda w: (w[1], -w[0])  # min over x, max over y, of x y
-        >>> optimizer = meg(learning_rate=0.5, extrapolation=1.0, momentum=0.1)
+        >>> optimizer = megjax.meg(learning_rate=0.5, extrapolation=1.0, momentum=0.1)
         >>> params = (1.0, 1.0)
         >>> state = optimizer.init(params)
         >>> for _ in range(100):

@@ -26,6 +26,13 @@ class MegState(NamedTuple):
         anchor: the latest iterate, laid out like the params.
         velocity: the last step taken. While looking ahead, the part of the next step that is
             already known: the momentum and the direct term.
+
+    Example:
+        >>> import megjax
+        >>> optimizer = megjax.meg(0.1, 0.5, 0.0)
+        >>> _, state = optimizer.update(1.0, optimizer.init(2.0), 2.0)
+        >>> bool(state.looking_ahead), float(state.anchor)
+        (True, 2.0)
     """
 
     count: jax.Array  # type: ignore[assignment]  # optax's name, though tuples have it too
@@ -56,7 +63,7 @@ class GameAdamState(NamedTuple):
     Example:
         >>> import megjax
         >>> optimizer = megjax.game_adam(0.1)
-        >>> _, state = optimizer.update(jnp.nan, optimizer.init(1.0))
+        >>> _, state = optimizer.update(float("nan"), optimizer.init(1.0))
         >>> int(state.count), int(state.dropped)
         (1, 1)
     """
@@ -79,7 +86,7 @@ class AveragedState(NamedTuple):
         inner_state: the state of the optimizer that is wrapped.
 
     Example:
-        >>> import megjax
+        >>> import megjax, optax
         >>> float(megjax.averaged(optax.sgd(0.1)).init(2.0).average)
         2.0
     """

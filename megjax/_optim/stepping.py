@@ -177,11 +177,11 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
         params: the current params. Those that other optimizers train are returned as they are.
 
     Example:
-        >>> import megjax
+        >>> import megjax, optax
         >>> optimizer = megjax.meg(0.1, 0.5, 0.0)
         >>> updates, state = optimizer.update(1.0, optimizer.init(2.0), 2.0)
         >>> params = optax.apply_updates(2.0, updates)
-        >>> float(params), float(eval_params(state, params))
+        >>> float(params), float(megjax.eval_params(state, params))
         (1.5, 2.0)
     """
     if _holds_state(params) and not _holds_state(state):
@@ -223,11 +223,11 @@ def step(
         evaluation, at the params from which the step began.
 
     Example:
-        >>> import megjax
+        >>> import jax, megjax
         >>> field = megjax.minimax_field(lambda p: p[0] * p[1])
         >>> optimizer = megjax.meg(0.5, 1.0, 0.0)
         >>> params = (1.0, 1.0)
-        >>> params, state = step(optimizer, field, params, optimizer.init(params))
+        >>> params, state = megjax.step(optimizer, field, params, optimizer.init(params))
         >>> jax.tree.map(float, params)
         (0.0, 1.0)
     """

@@ -38,7 +38,7 @@ class TrainingSweep:
         reports: what `report` returned at the end of each run, with the leading axes of `final`.
 
     Example:
-        >>> import megjax
+        >>> import megjax, numpy as np
         >>> final = np.array([[3.0, 1.0], [0.0, np.inf]])
         >>> grid, num_steps = {"rate": np.array([0.1, 1.0])}, np.array([9, 9])
         >>> megjax.TrainingSweep(grid, final, None, None, num_steps).best
@@ -219,7 +219,7 @@ def sweep_training(
         ConvergenceWarning: if every point has a run that blew up.
 
     Example:
-        >>> import megjax
+        >>> import jax, jax.numpy as jnp, megjax
         >>> result = megjax.sweep_training(
         ...     megjax.minimax_field(lambda p, noise: p[0] * (p[1] + noise)),
         ...     lambda key: (1.0, 1.0),

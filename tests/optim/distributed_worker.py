@@ -36,6 +36,7 @@ def train(optimizer, params):
 CASES = {
     "meg": lambda start: train(megjax.meg(0.1, 0.2, 0.5), start),
     "meg_adam": lambda start: train(megjax.meg_adam(0.1), start),
+    "game_adam": lambda start: train(megjax.game_adam(0.1), start),
     "solve": lambda start: megjax.solve(field, start, rtol=1e-12).params,
 }
 

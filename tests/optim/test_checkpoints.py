@@ -1,4 +1,4 @@
-"""Saved runs resume bit for bit, and states saved by version 0.1 keep loading."""
+"""Saved runs resume bit for bit, and states saved by earlier versions keep loading."""
 
 import functools
 from pathlib import Path
@@ -12,12 +12,16 @@ from flax import serialization
 from numpy.testing import assert_allclose
 
 import megjax
-from tests.optim.tools import SETTINGS, START, by_hand, one_call
+from tests.optim.tools import GAME_ADAM, SETTINGS, START, by_hand, game_adam_by_hand, one_call
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 OPTIMIZERS = {
     "meg": megjax.meg(*SETTINGS, restart_every=4),
     "meg_adam": megjax.meg_adam(0.1, 0.2, 0.5, restart_every=4, b1=0.5, b2=0.9),
+    "game_adam": megjax.game_adam(**GAME_ADAM),
+    "averaged_in_a_box": megjax.averaged(
+        megjax.game_adam(**GAME_ADAM, projection=lambda w: w.clip(-0.5, 1))
+    ),
 }
 every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
 
@@ -50,15 +54,18 @@ def test_orbax_resumes_bit_for_bit(name, made, tmp_path):
 
 
 @every_optimizer
-def test_a_state_saved_by_the_first_release_resumes(name):
+def test_a_state_saved_by_an_earlier_version_resumes(name):
     """The fixtures hold five calls. Never write them again: they stand for users' checkpoints."""
-    saved = serialization.msgpack_restore((FIXTURES / f"{name}_0.1.msgpack").read_bytes())
+    (fixture,) = FIXTURES.glob(f"{name}_[0-9]*.msgpack")
+    saved = serialization.msgpack_restore(fixture.read_bytes())
     today = serialization.to_state_dict(advance(name, fresh(name), 5))
     chex.assert_trees_all_equal_shapes_and_dtypes(saved, today)
     resumed = advance(name, serialization.from_state_dict(fresh(name), saved), 7)["params"]
     assert_allclose(resumed, advance(name, fresh(name), 12)["params"], atol=1e-12)
     if name == "meg":
         assert_allclose(resumed, by_hand(6, *SETTINGS, 4)[-1], atol=1e-12)
+    if name == "game_adam":
+        assert_allclose(resumed, game_adam_by_hand(12, **GAME_ADAM)[0][-1], atol=1e-12)
 
 
 def test_the_order_of_the_leaves_is_fixed():
@@ -67,6 +74,10 @@ def test_the_order_of_the_leaves_is_fixed():
         "count", "looking_ahead", "since_restart", "rejected", "dropped_in_a_row", "dropped",
         "constrained", "anchor", "velocity",
     )  # fmt: skip
+    assert megjax.GameAdamState._fields == (
+        "count", "dropped_in_a_row", "dropped", "mu", "nu", "lead", "iterate",
+    )  # fmt: skip
+    assert megjax.AveragedState._fields == ("num_averaged", "average", "inner_state")
 
 
 @every_optimizer

@@ -1,4 +1,4 @@
-"""`meg` trains Flax and Equinox models through those libraries' own loops."""
+"""The optimizers train Flax and Equinox models through those libraries' own loops."""
 
 import equinox as eqx
 import flax.linen as nn
@@ -11,7 +11,7 @@ from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose
 
 import megjax
-from tests.optim.tools import SETTINGS, START, by_hand, calls
+from tests.optim.tools import GAME_ADAM, SETTINGS, START, by_hand, calls, game_adam_by_hand
 
 INPUTS = np.random.default_rng(0).normal(size=(8, 4))
 TARGETS = INPUTS @ np.arange(4.0)
@@ -25,9 +25,15 @@ def gradient(w):
     return INPUTS.T @ (INPUTS @ w - TARGETS) / len(INPUTS)
 
 
-@pytest.fixture(params=["meg", "meg_adam"])
+@pytest.fixture(params=["meg", "meg_adam", "game_adam", "averaged"])
 def case(request):
-    """An optimizer, and the weights of the regression after two steps."""
+    """An optimizer, and the weights of the regression after five calls."""
+    iterates = game_adam_by_hand(5, v=gradient, **GAME_ADAM)[1]
+    if request.param == "game_adam":
+        return megjax.game_adam(**GAME_ADAM), iterates[-1]
+    if request.param == "averaged":
+        weights = [t * (t + 1) * (t + 2) for t in range(1, 6)]
+        return megjax.averaged(megjax.game_adam(**GAME_ADAM)), np.average(iterates, 0, weights)
     if request.param == "meg":
         return megjax.meg(*SETTINGS), by_hand(2, *SETTINGS, v=gradient)[-1]
     return megjax.meg_adam(0.1), calls(megjax.meg_adam(0.1), 4, gradient)[0][3]

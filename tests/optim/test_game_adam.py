@@ -83,6 +83,29 @@ def test_eval_params_sees_through_wrappers():
     assert_allclose(iterates, game_adam_by_hand(5, **GAME_ADAM)[1], atol=1e-12)
 
 
+def test_multi_steps_takes_one_step_on_the_mean_gradient():
+    optimizer = optax.MultiSteps(megjax.game_adam(**GAME_ADAM), 3, accumulator_dtype=float)
+    path, states = calls(optimizer, 12, spoil=lambda i, g: g + (i % 3 - 1))
+    ahead, iterates = game_adam_by_hand(4, **GAME_ADAM)
+    assert_allclose(path[2::3], ahead, atol=1e-14)
+    assert_allclose(megjax.eval_params(states, path)[2:], iterates.repeat(3, 0)[:-2], atol=1e-14)
+
+
+def test_each_player_has_their_own_rate_and_constraint():
+    box = lambda w: jax.tree.map(lambda x: x.clip(0.25, 1), w)
+    fast = megjax.game_adam(**GAME_ADAM | {"learning_rate": 0.2})
+    players = {"x": fast, "y": megjax.game_adam(**GAME_ADAM, projection=box)}
+    split = lambda w: tuple(jnp.split(field(jnp.concatenate(w)), 2))
+    path, states = steps(optax.partition(players, ("x", "y")), 9, split, (START[:2], START[2:]))
+    expected = game_adam_by_hand(
+        9,
+        **GAME_ADAM | {"learning_rate": np.repeat([0.2, 0.05], 2)},
+        project=lambda w: np.r_[w[:2], w[2:].clip(0.25, 1)],
+    )
+    found = np.hstack(path), np.hstack(megjax.eval_params(states, path))
+    assert_allclose(found, expected, atol=1e-12)
+
+
 def test_eval_params_warns_of_a_later_transformation():
     state = WRAPPERS["followed"](megjax.game_adam).init(START)
     with pytest.warns(UserWarning, match="follows `game_adam`"):

@@ -1,4 +1,4 @@
-"""`meg` and `meg_adam` meet optax's standard, and compose with its wrappers."""
+"""Every optimizer meets optax's standard, and `meg` composes with its wrappers."""
 
 import functools
 
@@ -11,13 +11,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import megjax
-from megjax._optim.stepping import find_state
 from tests.optim.tools import SETTINGS, START, by_hand, calls, field, one_call, steps
 
 MAKERS = {
     "meg": megjax.meg,
     "projected": functools.partial(megjax.meg, projection=lambda w: w),
     "meg_adam": megjax.meg_adam,
+    "game_adam": megjax.game_adam,
+    "projected_game_adam": functools.partial(megjax.game_adam, projection=lambda w: w),
+    "averaged": lambda *settings: megjax.averaged(megjax.game_adam(*settings)),
 }
 every_optimizer = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
 PLAYERS = {"x": START[:2], "y": START[2:]}
@@ -29,7 +31,7 @@ def players_field(w):
 
 
 @pytest.mark.parametrize(
-    ("name", "x64"), [("meg", False), ("meg", True), ("projected", True), ("meg_adam", True)]
+    ("name", "x64"), [("meg", False), ("game_adam", False), *((name, True) for name in MAKERS)]
 )
 def test_dtypes_are_stable_with_numpy_hyperparameters_and_nothing_recompiles(name, x64):
     dtypes = ["float16", "bfloat16", "float32", "complex64"] + ["float64"] * x64
@@ -72,10 +74,10 @@ def test_params_and_state_can_be_donated_together(make, wrap):
     state = wrap(optimizer.init)(params)
     call = jax.jit(functools.partial(one_call, optimizer), donate_argnums=(0, 1))
     for _ in range(3):
-        before = params, find_state(state).anchor, find_state(state).velocity
+        before = [leaf for leaf in jax.tree.leaves((params, state)) if leaf.ndim]
         params, state = call(params, state)
         assert all(leaf.is_deleted() for leaf in before)
-    assert find_state(state).count == 1
+    assert_allclose(params, calls(optimizer, 3)[0][-1], atol=1e-14)
 
 
 def test_the_state_is_two_copies_of_the_params():
@@ -196,6 +198,20 @@ def test_players_stay_in_step_when_one_drops():
     assert (x.dropped[-1], y.dropped[-1]) == (1, 0)
 
 
+def test_the_drops_of_all_players_can_be_counted():
+    """The recipe in the guide. `optax.tree.get` refuses a name that occurs twice."""
+    players = {
+        "x": megjax.game_adam(0.1),
+        "y": megjax.meg(*SETTINGS),
+        "unused": megjax.game_adam(1),
+    }
+    optimizer = megjax.averaged(optax.partition(players, {"x": "x", "y": "y"}))
+    spoil = lambda i, g: {"x": g["x"] / (i > 1), "y": g["y"] / (i != 4)}
+    _, states = calls(optimizer, 6, players_field, PLAYERS, spoil=spoil)
+    dropped = sum(count for _, count in optax.tree.get_all_with_path(states, "dropped"))
+    assert dropped.tolist() == [1, 2, 2, 2, 2, 3]
+
+
 class TestInjectHyperparams:
     def test_a_value_can_be_changed_in_the_state(self):
         optimizer = optax.inject_hyperparams(megjax.meg)(0.7, *SETTINGS[1:])
@@ -210,8 +226,8 @@ class TestInjectHyperparams:
         path, _ = steps(inject(rate, 0.2, 0.5, projection=box), 4)
         assert_allclose(path, by_hand(4, rate, 0.2, 0.5, project=box), atol=1e-7)
 
-    @pytest.mark.parametrize("make", [megjax.meg, megjax.meg_adam])
-    def test_momentum_rounded_to_one_is_reported(self, make):
+    @pytest.mark.parametrize("make", [megjax.meg, megjax.meg_adam, megjax.game_adam])
+    def test_a_decay_rounded_to_one_is_reported(self, make):
         params = jnp.ones(2, jnp.bfloat16)
         with pytest.raises(ValueError, match="hyperparam_dtype"):
             optax.inject_hyperparams(make)(0.1, 0.1, 0.999).init(params)
