@@ -7,7 +7,7 @@ from megjax._core.constraints import lagrangian
 from megjax._core.fields import minimax_field, vector_field
 from megjax._core.hyperparams import Hyperparams
 from megjax._core.multipliers import Multipliers
-from megjax._core.solution import ConvergenceWarning, History, Solution, Status
+from megjax._core.solution import ConvergenceWarning, History, Scaling, Solution, Status
 from megjax._nash.check import NashCheck, check_nash
 from megjax._nash.gap import duality_gap
 from megjax._optim.adam import meg_adam
@@ -36,6 +36,7 @@ __all__ = [
     "MegState",
     "Multipliers",
     "NashCheck",
+    "Scaling",
     "ShiftedImaginary",
     "Solution",
     "Status",

@@ -8,10 +8,18 @@ import jax
 import jax.numpy as jnp
 
 from megjax._core.checks import call_on_params, check_callable, split_field_output
+from megjax._core.control import when
 from megjax._core.fields import Field
-from megjax._core.projection import apply_projection, as_project, constrains
-from megjax._core.staging import Staged, stage
-from megjax._core.tree import Tree, combine, epsilon, norm, reciprocal, subtract
+from megjax._core.projection import apply_projection, as_project, constrains, tie_scales
+from megjax._core.staging import stage
+from megjax._core.tree import Tree, combine, epsilon, flatten, moduli, norm, reciprocal, subtract
+
+# The slope is measured over this share of the params' length: local, yet far above rounding.
+_SECANT_SHARE = 0.01
+# A change in the field of fewer rounding errors than this says nothing of its slope.
+_ROUNDINGS = 100
+# `η v` may exceed the params by this factor, which leaves float32 four of their digits.
+_MOST_CROSSINGS = 1e3
 
 
 @jax.tree_util.register_dataclass
@@ -23,11 +31,14 @@ class Problem:
         field: maps params to `(value, aux)`.
         projection: maps params to the feasible set, or is None.
         step: the η of the natural residual, once `with_step` has chosen it.
+        tie: averages real values over each group of entries that the projection couples, and that
+            must therefore share a scale. None if there is no projection.
     """
 
     field: Callable[[Tree], tuple[Tree, Any]]
-    projection: Staged | None = None
+    projection: Callable[[Tree], Tree] | None = None
     step: jax.Array | None = None
+    tie: Callable[[Tree], Tree] | None = None
 
     def value(self, params: Tree) -> Tree:
         """Evaluates the field."""
@@ -50,7 +61,8 @@ class Problem:
         if self.projection is None:
             return value
         quotient, idle = self._quotient(params, value)
-        # There the quotient is `v` less the digits that `w - η v` rounded away.
+        # Where Π moves nothing, the quotient equals `v` in exact arithmetic. But forming `w - η v`
+        # rounds off the last digits of a small `v`, so take `v` itself there.
         return jax.tree.map(jnp.where, idle, value, quotient)
 
     def natural_at(self, params: Tree) -> Tree:
@@ -68,20 +80,27 @@ class Problem:
         in `w - v`, and a huge one swamps `w`.
         """
         length, strength = norm(params), norm(value)
-        crossing = reciprocal(strength) / reciprocal(length)
-        nearby = self.project(combine((1, params), (-crossing / 100, value)))
-        value_nearby = jax.lax.cond(may_evaluate, self.value, lambda _: value, nearby)
+        crossing = reciprocal(strength) / reciprocal(length)  # The step that moves by `length`.
+        nearby = self.project(combine((1, params), (-crossing * _SECANT_SHARE, value)))
+        value_nearby = when(may_evaluate, lambda c: (c[0], self.value(c[0])), (nearby, value))[1]
         change = norm(subtract(value_nearby, value))
         distance = norm(subtract(nearby, params))
-        measured = (change > 100 * epsilon(params) * strength) & jnp.isfinite(change)
+        measured = (change > _ROUNDINGS * epsilon(params) * strength) & jnp.isfinite(change)
         step = jnp.where(measured & (distance > 0), distance * reciprocal(change), crossing)
-        longest = 1e3 * jnp.maximum(length, 1) * reciprocal(strength)
+        longest = _MOST_CROSSINGS * jnp.maximum(length, 1) * reciprocal(strength)
         return dataclasses.replace(self, step=reciprocal(1 / jnp.minimum(step, longest)))
 
 
 def _call_field(captured: tuple[Field, tuple[Any, ...], bool], params: Tree) -> tuple[Tree, Any]:
     field, args, has_aux = captured
     return split_field_output(call_on_params("field", field, params, args), params, has_aux)
+
+
+def _call_tie(captured: tuple[Any, list[str]], values: Tree) -> Tree:
+    projection, dtypes = captured
+    leaves, structure = flatten(values)
+    params = structure.unflatten(x.astype(dtype) for x, dtype in zip(leaves, dtypes, strict=True))
+    return tie_scales(projection, params, values)
 
 
 def make_problem(
@@ -99,4 +118,8 @@ def make_problem(
         return Problem(staged)
     # Staging also checks a prefix that leaves every player free.
     projecting = stage(apply_projection, projection, params)
-    return Problem(staged, projecting if constrains(projection) else None)
+    if not constrains(projection):
+        return Problem(staged)
+    dtypes = [leaf.dtype.name for leaf in jax.tree.leaves(params)]
+    tie = stage(_call_tie, (projection, dtypes), jax.eval_shape(moduli, params))
+    return Problem(staged, projecting, tie=tie)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from megjax._core.hyperparams import Hyperparams
+from megjax._core.multipliers import Multipliers
 from megjax._core.tree import Tree
 
 
@@ -14,11 +15,17 @@ class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` holds one of these as an integer array.
 
     Attributes:
-        CONVERGED: the residual met the tolerance.
+        CONVERGED: the residual met the tolerance and, by default, the backward error is small.
         MAX_EVALS: the budget of field evaluations ran out.
         DIVERGED: the residual or the params grew without bound.
         NONFINITE: the field gave NaN or infinity, or traced inputs were invalid.
         STALLED: the residual stopped falling, at the rounding floor or above it.
+
+    Example:
+        >>> import megjax
+        >>> solution = megjax.solve(lambda w: w - 3, 0.0)
+        >>> megjax.Status(int(solution.status)).name
+        'CONVERGED'
     """
 
     CONVERGED = 0
@@ -29,17 +36,60 @@ class Status(enum.IntEnum):
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve did not converge, or a tuning cannot be relied on."""
+    """A solve did not converge, or a tuning cannot be relied on.
+
+    Example:
+        >>> import warnings
+        >>> import megjax
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always")
+        ...     solution = megjax.solve(lambda w: w - 3, 0.0, max_evals=2)
+        >>> caught[0].category is megjax.ConvergenceWarning
+        True
+    """
 
 
 class History(NamedTuple):
     """Points of a run in order, from its start to its result, thinned evenly to fit `record`.
 
     Unused places at the end hold the final count and a NaN residual, which plots leave out.
+    Under `jax.debug_nans` they hold the final residual.
+
+    Attributes:
+        num_evals: the evaluations spent up to each point.
+        residual: the residual there.
+
+    Example:
+        >>> import megjax
+        >>> halving = megjax.Hyperparams(0.5, 0.0, 0.0)
+        >>> history = megjax.solve(lambda w: w - 8, 0.0, halving, rtol=0.2, record=8).history
+        >>> history.residual[:4].tolist()
+        [8.0, 4.0, 2.0, 1.0]
     """
 
     num_evals: jax.Array
     residual: jax.Array
+
+
+class Scaling(NamedTuple):
+    """The units that self-tuning worked in: it solved `field ⊙ v(params ⊙ u) = 0` for u.
+
+    Both are laid out like the params, and hold powers of two. Only their ratios matter.
+
+    Attributes:
+        params: the unit of each unknown.
+        field: the factor on each entry of the field.
+
+    Example:
+        >>> import megjax
+        >>> field = lambda p: (1e8 * (p[0] - 1e-4), p[1] - 1)
+        >>> units = megjax.solve(field, (0.0, 0.0)).scaling.params
+        >>> bool(units[1] / units[0] > 1e3)
+        True
+    """
+
+    params: Tree
+    field: Tree
 
 
 @jax.tree_util.register_dataclass
@@ -60,6 +110,22 @@ class Solution:
         predicted_rate: the rate per evaluation of `hyperparams` on `spectrum`. Self-tuning only.
         num_retunings: the number of tunings after the first. Self-tuning only.
         residual_step: the η of the natural residual `|w - Π(w - η v(w))| / η`, under a projection.
+        backward_error: the share of their size by which the params would have to move to explain
+            the residual. It is the same in any units. None if `rtol` or `atol` was given, and
+            infinity after a failure that ended before it was measured.
+        scaling: the `Scaling` that `spectrum` and `hyperparams` refer to. Self-tuning only.
+        multipliers: the `Multipliers` of `equalities` and `inequalities`, or None without those.
+        trend: the latest differences along a sequence of warm starts, from which the next solve
+            guesses its answer. Self-tuning only. With constraints, this and `scaling` are laid out
+            like `(params, multipliers)`.
+
+    Example:
+        >>> import megjax
+        >>> field = lambda w, target: w**3 + w - target
+        >>> first = megjax.solve(field, 0.0, args=(2.0,))
+        >>> second = megjax.solve(field, first, args=(10.0,))  # A warm start.
+        >>> print(f"{first.params:.3f} {second.params:.3f}", bool(second.converged))
+        1.000 2.000 True
     """
 
     params: Tree
@@ -74,6 +140,10 @@ class Solution:
     predicted_rate: jax.Array | None = None
     num_retunings: jax.Array | None = None
     residual_step: jax.Array | None = None
+    backward_error: jax.Array | None = None
+    scaling: Scaling | None = dataclasses.field(default=None, repr=False)
+    multipliers: Multipliers | None = None
+    trend: Tree = dataclasses.field(default=None, repr=False)
 
     @property
     def converged(self) -> jax.Array:

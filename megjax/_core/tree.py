@@ -69,6 +69,21 @@ def subtract(a: Tree, b: Tree) -> Tree:
     return combine((1, a), (-1, b))
 
 
+def multiply(tree: Tree, factors: Tree) -> Tree:
+    """Returns the entrywise product with real `factors`, in the dtypes of `tree`."""
+    return jax.tree.map(lambda x, factor: x * factor.astype(x.dtype), tree, factors)
+
+
+def divide(tree: Tree, factors: Tree) -> Tree:
+    """Returns the entrywise quotient by real `factors`, in the dtypes of `tree`."""
+    return jax.tree.map(lambda x, factor: x / factor.astype(x.dtype), tree, factors)
+
+
+def moduli(tree: Tree) -> Tree:
+    """Returns the modulus of each entry, in at least single precision."""
+    return jax.tree.map(lambda x: jnp.abs(widen(x)), tree)
+
+
 def is_small(leaf: jax.Array | jax.ShapeDtypeStruct) -> bool:
     """Returns whether compiling work on `leaf` matters more than running it."""
     return leaf.size <= 4096
@@ -89,6 +104,16 @@ def reduce_together(operation: Callable[[Any, Any], Any], *arrays: jax.Array) ->
     if not is_whole(arrays[0]):
         return [jnp.sum(x) if operation is jax.lax.add else jnp.max(x, initial=0) for x in arrays]
     return list(jax.lax.reduce(arrays, zeros, lambda a, b: tuple(map(operation, a, b)), axes))
+
+
+def reduce_trees(operation: Callable[[Any, Any], Any], *trees: Tree) -> list[jax.Array]:
+    """Reduces like trees of real arrays to a scalar each, as `reduce_together` does."""
+    dtype = scalar_dtype(trees[0])
+    found = [
+        reduce_together(operation, *(x.astype(dtype) for x in leaves))
+        for leaves in zip(*map(jax.tree.leaves, trees), strict=True)
+    ]
+    return [functools.reduce(operation, column) for column in zip(*found, strict=True)]
 
 
 def _sums(*squares: jax.Array) -> list[jax.Array]:

@@ -39,11 +39,11 @@ def get_row(rows: Tree, index: jax.Array | int) -> Tree:
     )
 
 
-def set_row(rows: Tree, index: jax.Array | int, vector: Tree) -> Tree:
-    """Replaces one vector. NaN and infinity become 0, or they would spoil every later sum."""
+def set_row(rows: Tree, index: jax.Array | int, vector: Tree, raw: bool = False) -> Tree:
+    """Replaces one vector. Unless `raw`, NaN and infinity become 0, to spare later sums."""
 
     def put(x: jax.Array, v: jax.Array) -> jax.Array:
-        v = jnp.where(jnp.isfinite(v), v, 0)
+        v = v if raw else jnp.where(jnp.isfinite(v), v, 0)
         return jax.lax.dynamic_update_index_in_dim(x, v, index, 0, allow_negative_indices=False)
 
     return jax.tree.map(put, rows, vector)
@@ -71,13 +71,22 @@ def mix_rows(weights: jax.Array, rows: Tree) -> Tree:
     return jax.tree.map(leaf, rows)
 
 
+def get_rows(rows: Tree, first: jax.Array | int, count: int) -> Tree:
+    """Returns `count` vectors in a row."""
+    if count == count_rows(rows):
+        return rows
+    return jax.tree.map(
+        lambda x: jax.lax.dynamic_slice_in_dim(x, first, count, allow_negative_indices=False), rows
+    )
+
+
 def part_dots(rows: Tree, part: range, vector: Tree) -> jax.Array:
-    """Returns `row_dots` for the rows in `part`, reading only those of a large stack."""
+    """Returns `row_dots` for the rows in `part`, without the copy that a large slice would cost."""
     dtype = scalar_dtype(vector)
 
     def leaf(x: jax.Array, v: jax.Array) -> jax.Array:
         if is_small(v):
-            return row_dots(x, v)[part.start : part.stop].astype(dtype)
+            return row_dots(x[part.start : part.stop], v).astype(dtype)
         terms = ((widen(x[j]) * widen(v).conj()).real for j in part)
         return jnp.stack(reduce_together(jax.lax.add, *terms)).astype(dtype)
 
@@ -85,11 +94,11 @@ def part_dots(rows: Tree, part: range, vector: Tree) -> jax.Array:
 
 
 def mix_part(weights: jax.Array, rows: Tree, part: range) -> Tree:
-    """Returns `mix_rows` for the rows in `part`, reading only those of a large stack."""
+    """Returns `mix_rows` for the rows in `part`, without the copy that a large slice would cost."""
 
     def leaf(x: jax.Array) -> jax.Array:
         if is_small(jax.ShapeDtypeStruct(x.shape[1:], x.dtype)):
-            return mix_rows(jnp.pad(weights, (part.start, x.shape[0] - part.stop)), x)
+            return mix_rows(weights, x[part.start : part.stop])
         return combine(*((weights[i], x[j]) for i, j in enumerate(part)))
 
     return jax.tree.map(leaf, rows)

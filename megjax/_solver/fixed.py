@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from megjax._core.control import everyone, loop
 from megjax._core.hyperparams import Hyperparams, is_valid
 from megjax._core.problem import Problem
 from megjax._core.rule import commit, is_restart, look_ahead
-from megjax._core.tree import Tree, is_whole, reciprocal, scaled_norm, total, widen
+from megjax._core.tree import Tree, epsilon, is_whole, reciprocal, scaled_norm, total, widen
 from megjax._solver.history import record
 from megjax._solver.run import Limits, Run
 
@@ -19,17 +20,6 @@ from megjax._solver.run import Limits, Run
 _FEWEST_STEPS, _MOST_STEPS = 16, 64
 
 _Stepper = Callable[[Run], tuple[Tree, Any]]
-
-
-@jax.custom_batching.custom_vmap
-def _everyone(flag: jax.Array) -> jax.Array:
-    """The identity, but under `vmap` whether the flag holds for the whole batch."""
-    return flag
-
-
-@_everyone.def_vmap
-def _everyone_of_batch(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _everyone(jnp.all(flags)), False
 
 
 def _square(x: jax.Array) -> jax.Array:
@@ -41,7 +31,7 @@ def _norm_near(size: jax.Array) -> Callable[[Tree], jax.Array]:
     """Returns a one-pass norm for trees whose norm is within a few powers of ten of `size`."""
     scale = reciprocal(size)
     edge = float(jnp.finfo(size.dtype).tiny) ** 0.25
-    moderate = _everyone((scale > edge) & (scale < 1 / edge))
+    moderate = everyone((scale > edge) & (scale < 1 / edge))
 
     def unscaled(tree: Tree) -> jax.Array:
         squares = (_square(widen(leaf)).astype(size.dtype) for leaf in jax.tree.leaves(tree))
@@ -61,7 +51,9 @@ def take_steps(
     )
     until = run.num_steps + jnp.where(enabled, count, 0)
     norm = _norm_near(run.residual)
-    tolerance, ceiling = run.tolerance(limits), run.ceiling()
+    owed = run.residual * jnp.exp(run.ledger.goal - run.merit)
+    tolerance = jnp.fmin(run.ledger.tolerance(limits), owed)
+    ceiling = run.ledger.ceiling(epsilon(run.params))
 
     def body(carry: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
         run, previous = carry
@@ -87,11 +79,11 @@ def take_steps(
 
     def stretch(carry: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
         idle = ~goes_on(carry)
-        return jax.lax.while_loop(lambda carry: _everyone(idle | goes_on(carry)), body, carry)
+        return loop(lambda carry: everyone(idle | goes_on(carry)), body, carry)
 
     # Alone, a run takes one stretch. Under `vmap` a stretch ends when any member stops, and only
     # then does the outer loop restore the idle ones: masking every step costs as much as the step.
-    return jax.lax.while_loop(goes_on, stretch, (run, run.residual))[0]
+    return loop(goes_on, stretch, (run, run.residual))[0]
 
 
 def meg_step(

@@ -58,3 +58,11 @@ def to_history(
     residuals = jnp.where(used, residuals, jnp.nan).at[-1].set(residual)
     counts, residuals = jax.lax.sort_key_val(counts, residuals)
     return History(jnp.minimum(counts, num_evals), residuals)
+
+
+def without_nan(history: History | None, residual: jax.Array) -> History | None:
+    """Pads with the final `residual` instead of NaN."""
+    if history is None:
+        return None
+    with jax.debug_nans(False):
+        return history._replace(residual=jnp.where(jnp.isnan(history[1]), residual, history[1]))

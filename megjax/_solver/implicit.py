@@ -12,7 +12,7 @@ monotone whenever J is. The transposed system reduces in the same way.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,44 +20,53 @@ import optax
 from jax.custom_derivatives import SymbolicZero
 
 from megjax._core.problem import Problem
+from megjax._core.solution import Scaling
 from megjax._core.tree import Tree, combine, epsilon, flatten, norm, subtract
 from megjax._linalg.jacobian import Map
+from megjax._solver.coordinates import iterate
+from megjax._solver.head_start import HeadStart
 from megjax._solver.linearization import Linearization, linear_solve, linearize
-from megjax._solver.loop import complete, start
 from megjax._solver.projection_derivative import off_the_bounds, projection_derivatives
 from megjax._solver.run import DEFAULT_MAX_EVALS, Limits, Method, default_rtol
 
-# `root(affine, rhs)` is the zero of an affine map, whose constant term came from `rhs`.
-Root: TypeAlias = Callable[[Map, Tree], Tree]
+# `root(affine, rhs, transposed)` is the zero of an affine map, whose constant term came from `rhs`.
+Root: TypeAlias = Callable[[Map, Tree, bool], Tree]
 
 
-def _root(affine: Map, rhs: Tree, method: Method, limits: Limits, wanted: jax.Array) -> Tree:
-    """Returns the zero of `affine`, or NaN if it is not `wanted` or not found."""
-    eps = epsilon(rhs)
-    limits = Limits(
-        rtol=jnp.clip(limits.rtol, eps, default_rtol(rhs) / (10 if eps < 1e-10 else 1)),
-        # A projection may leave nothing of the right-hand side but its rounding.
-        atol=4 * eps * norm(rhs),
-        max_evals=jnp.where(wanted, jnp.maximum(limits.max_evals, DEFAULT_MAX_EVALS), 1),
-        accepts_floor=jnp.bool_(True),
-    )
-    problem = Problem(lambda x: (affine(x), None))
-    problem, run, _ = start(problem, method, optax.tree.zeros_like(rhs), limits)
-    solution = complete(problem, method, run, limits)
-    return jax.tree.map(
-        lambda x: jnp.where(wanted & solution.converged, x, jnp.nan), solution.params
-    )
+class Forward(NamedTuple):
+    """What the solve hands to its derivatives: its verdict, its limits, its scaling and tuning."""
+
+    converged: jax.Array
+    limits: Limits
+    head: HeadStart
+
+
+def _root(method: Method, forward: Forward, affine: Map, rhs: Tree, transposed: bool) -> Tree:
+    """Returns the zero of `affine`, or NaN if it is not found or the solve itself failed."""
+    converged, limits, head = jax.lax.stop_gradient(forward)
+    eps, zeros = epsilon(rhs), optax.tree.zeros_like(rhs)
+    rtol = jnp.clip(limits.rtol, eps, default_rtol(rhs) / (10 if eps < 1e-10 else 1))
+    # A projection may leave nothing of the right-hand side but its rounding. Then no backward
+    # error can be asked for either.
+    atol = 4 * eps * norm(rhs)
+    budget = jnp.where(converged, jnp.maximum(limits.max_evals, DEFAULT_MAX_EVALS), 1)
+    limits = Limits(rtol, atol, budget, jnp.bool_(True), rtol * norm(affine(zeros)) > atol, ())
+    if transposed and head.scaling is not None:
+        head = head._replace(scaling=Scaling(head.scaling.field, head.scaling.params))
+    solution, _ = iterate(Problem(lambda x: (affine(x), None)), method, zeros, limits, head)
+    with jax.debug_nans(False):
+        found = converged & solution.converged
+        return jax.tree.map(lambda x: jnp.where(found, x, jnp.nan), solution.params)
 
 
 def _solve_free(jacobian: Linearization, rhs: Tree, root: Root) -> Tree:
     """Returns `J⁻¹ rhs`, in a form that JAX can transpose."""
 
-    def inverse(matrix: Map) -> Map:
-        return lambda b: root(lambda x: subtract(matrix(x), b), b)
+    def inverse(matrix: Map, transposed: bool) -> Map:
+        return lambda b: root(lambda x: subtract(matrix(x), b), b, transposed)
 
-    return linear_solve(
-        jacobian, rhs, *_directions(jacobian, inverse(jacobian.push), inverse(jacobian.pull))
-    )
+    solves = inverse(jacobian.push, False), inverse(jacobian.pull, True)
+    return linear_solve(jacobian, rhs, *_directions(jacobian, *solves))
 
 
 def _directions(jacobian: Linearization, forward: Map, backward: Map) -> tuple[Map, Map]:
@@ -77,7 +86,7 @@ def _solve_projected(
         kept = face(combine((1, x), (-step, jacobian(x))))
         return combine((1 / step, subtract(x, kept)))
 
-    def on_face(face: Map, jacobian: Map, b: Tree) -> Tree:
+    def on_face(face: Map, jacobian: Map, b: Tree, transposed: bool) -> Tree:
         """Returns `D s`, where `D ((I - D) s / η + J D s - b) = 0`."""
 
         def affine(s: Tree) -> Tree:
@@ -85,16 +94,16 @@ def _solve_projected(
             dropped = subtract(s, kept)
             return face(combine((1, jacobian(kept)), (1 / step, dropped), (-1, b)))
 
-        found = root(affine, b)
+        found = root(affine, b, transposed)
         # D may select instead of multiplying, and must not hide a failure.
         return combine((1, face(found)), (0.0, found))
 
     def forward(b: Tree) -> Tree:
         remaining = combine((1, b), (-1, jacobian.push(combine((step, b)))))
-        return combine((1, on_face(face.push, jacobian.push, remaining)), (step, b))
+        return combine((1, on_face(face.push, jacobian.push, remaining, False)), (step, b))
 
     def backward(b: Tree) -> Tree:
-        u = on_face(face.pull, jacobian.pull, b)
+        u = on_face(face.pull, jacobian.pull, b, True)
         return combine((1, u), (step, b), (-step, jacobian.pull(u)))
 
     return linear_solve(product, rhs, *_directions(jacobian, forward, backward))
@@ -143,7 +152,7 @@ def _tangent(problem: Problem, tangents: Problem, params: Tree, root: Root) -> T
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_implicit_gradient(
-    method: Method, problem: Problem, params: Tree, converged: jax.Array, limits: Limits
+    method: Method, problem: Problem, params: Tree, forward: Forward
 ) -> Tree:
     """Returns `params`, made a differentiable function of the arrays in `problem`."""
     return params
@@ -151,7 +160,7 @@ def with_implicit_gradient(
 
 @functools.partial(with_implicit_gradient.defjvp, symbolic_zeros=True)
 def _implicit_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Tree, Tree]:
-    problem, _, converged, limits = primals
+    problem, _, forward = primals
     params = with_implicit_gradient(method, *primals)
-    root = functools.partial(_root, method=method, limits=limits, wanted=converged)
+    root = functools.partial(_root, method, forward)
     return params, _tangent(problem, tangents[0], params, root)

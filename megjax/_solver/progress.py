@@ -39,9 +39,11 @@ def _draw(figures: Any) -> None:
 
 def show_progress(run: Run, limits: Limits) -> None:
     """Shows the share of the digits gained or of the budget spent, whichever is greater."""
-    tolerance = run.tolerance(limits)
-    digits = jnp.log(run.initial / run.best_residual) / jnp.log(run.initial / tolerance)
+    tolerance = run.ledger.tolerance(limits)
+    digits = jnp.log(run.ledger.initial / run.ledger.best_residual) / jnp.log(
+        run.ledger.initial / tolerance
+    )
     spent = run.num_evals.astype(digits.dtype) / jnp.asarray(limits.max_evals, digits.dtype)
     remaining = jnp.where(run.running, 1 - jnp.clip(jnp.fmax(digits, spent), 0, 1), 0)
-    figures = [run.running, remaining, run.num_evals, run.best_residual]
+    figures = [run.running, remaining, run.num_evals, run.ledger.best_residual]
     jax.debug.callback(_draw, _worst(jnp.stack([x.astype(digits.dtype) for x in figures])))

@@ -1,5 +1,6 @@
 """Checks the settings that `solve` and `sweep` share, and puts them in the loop's terms."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 
 from megjax._core.checks import check_real_scalar, is_traced
 from megjax._core.hyperparams import Hyperparams, check_hyperparams
+from megjax._core.solution import Solution
 from megjax._core.tree import Tree, scalar_dtype
 from megjax._solver.fixed import FixedMeg
 from megjax._solver.optimizers import fixed_optax
@@ -42,7 +44,15 @@ def make_limits(params: Tree, rtol: Any, atol: Any, max_evals: Any) -> Limits:
         _as_scalar(atol, dtype),
         _as_scalar(max_evals, np.int32),
         np.asarray(accepts_floor),
+        (atol == 0) & accepts_floor if is_traced(atol) else np.asarray(accepts_floor and atol == 0),
     )
+
+
+def as_reported(solution: Solution, limits: Limits) -> Solution:
+    """Leaves out the backward error if the user's own tolerance took its place."""
+    if is_traced(limits.local) or limits.local:
+        return solution
+    return dataclasses.replace(solution, backward_error=None)
 
 
 def make_fixed_method(name: str, method: Any, params: Tree) -> Method:

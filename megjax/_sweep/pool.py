@@ -80,7 +80,7 @@ def _advance(task: Task, lane: Lane) -> Run:
     """Takes a few steps, or none if the start is yet to be judged."""
     problem, method = _unpack(task, lane)
     # Every verdict leaves `best_at` above 0, and a budget of 0 allows no step.
-    max_evals = jnp.where(lane.run.best_at == 0, 0, task.limits.max_evals)
+    max_evals = jnp.where(lane.run.ledger.best_at == 0, 0, task.limits.max_evals)
     return method.advance(problem, lane.run, task.limits._replace(max_evals=max_evals))
 
 
@@ -100,7 +100,9 @@ def _proceed(task: Task, batch: Lane, live: jax.Array, width: int) -> Run:
     branches = [functools.partial(_advance_first, each) for each in widths]
     narrowest = jnp.sum(live <= jnp.array(widths[1:], jnp.int32))
     batch = batch._replace(run=jax.lax.switch(narrowest, branches, task, batch))
-    return jax.vmap(lambda lane: judge(*_unpack(task, lane), lane.run, task.limits))(batch)
+    return jax.vmap(lambda lane: judge(*_unpack(task, lane), lane.run, task.limits, task.params))(
+        batch
+    )
 
 
 def lane_solution(task: Task, lane: Lane, has_aux: bool) -> Solution:

@@ -15,7 +15,7 @@ from megjax._core.problem import make_problem
 from megjax._core.solution import ConvergenceWarning, Solution, Status
 from megjax._core.tree import Tree
 from megjax._solver.run import DEFAULT_MAX_EVALS, Method
-from megjax._solver.settings import make_fixed_method, make_limits
+from megjax._solver.settings import as_reported, make_fixed_method, make_limits
 from megjax._sweep.chunks import Options, make_layout, run_grid
 from megjax._sweep.grid import as_grid, check_concrete, outside_any_mesh, shape_of, stage_at_point
 from megjax._sweep.pool import Task
@@ -155,6 +155,7 @@ def sweep(
                 solutions = run_grid(layout, bar.update)
         else:
             solutions = run_grid(layout, lambda ended: None)
+    solutions = as_reported(solutions, limits)
     result = Sweep(axes, dataclasses.replace(solutions, num_evals=solutions.num_evals + aux_evals))
     if not solutions.converged.any():
         warnings.warn(_why_none_converged(result), ConvergenceWarning, stacklevel=2)

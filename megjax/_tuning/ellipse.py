@@ -21,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from megjax._core.control import repeat
 from megjax._core.hyperparams import Hyperparams
 
 _LOG_WIDEST = 3.0  # Of the aspect ratio. Above 0 the momentum is negative.
@@ -209,7 +210,7 @@ def fit(
     def search(_: jax.Array, carry: jax.Array) -> jax.Array:
         log_aspect = carry[4] + carry[5] * offsets
         first = _start(real, imag, carry[:4], jnp.exp(-2 * log_aspect))
-        last = _Search(*jax.lax.fori_loop(0, iterations, lambda _, s: _cut(real, imag, s), first))
+        last = _Search(*repeat(iterations, lambda _, s: _cut(real, imag, s), first))
         gap, momentum = _gap_and_momentum(-last.best, last.weight)
         # While nothing converges, look among the widest ellipses, which are the easiest to fit.
         key = jnp.where(last.best < 0, gap, offsets - aspects)
@@ -222,6 +223,6 @@ def fit(
         return _pack(*carry[:4], log_best, carry[5] * (2 / (aspects + 1)), *result)
 
     grid = np.array([log_thinnest + spacing * (aspects // 2), spacing, 0, 0, 0, 0], real.dtype)
-    carry = jax.lax.fori_loop(0, zooms + 1, search, _pack(*_extent(real, imag), *grid))
+    carry = repeat(zooms + 1, search, _pack(*_extent(real, imag), *grid))
     learning_rate, momentum, direct_rate, rate = carry[6:]
     return Hyperparams(learning_rate, carry[0], momentum, direct_rate), rate

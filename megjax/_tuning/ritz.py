@@ -37,6 +37,12 @@ def no_tuning(steps: int, dtype: np.dtype) -> Tuning:
     return Tuning(spectrum, Hyperparams(zero, zero, zero, zero, none), jnp.bool_(False), none)
 
 
+def inherit(tuning: Tuning, spectrum: jax.Array, hyperparams: Hyperparams) -> Tuning:
+    """Returns the belief that an earlier solve reported, in the shapes and dtypes of `tuning`."""
+    earlier = Tuning(jnp.resize(spectrum, tuning.spectrum.shape), hyperparams, *tuning[2:])
+    return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), earlier, tuning)
+
+
 def margin(steps: int) -> float:
     """Returns the share by which to widen an estimate made with so many Arnoldi steps.
 
@@ -62,59 +68,49 @@ def safe_cover(spectrum: jax.Array, widening: float, slowest: float) -> tuple[ja
     return (real + widening * (real - jnp.min(real))) * radius, (1 + widening) * imag * radius
 
 
-def _normalize(hessenberg: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Returns H made finite with entries of at most 1, its square part, and the factor taken out.
+def _normalize(krylov: Krylov, size: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Returns H's first `size` columns with entries of at most 1, their square, and the factor.
 
     The unused part of the square's diagonal is set beyond the reach of any Ritz value.
     """
+    hessenberg = krylov.hessenberg[: size + 1, :size]
     hessenberg = jnp.where(jnp.isfinite(hessenberg), hessenberg, 0)
     peak = jnp.max(jnp.abs(hessenberg))
     peak = jnp.where(peak > 0, peak, 1)
-    size = hessenberg.shape[1]
-    unused = jnp.eye(size, dtype=bool) & (jnp.arange(size, dtype=jnp.int32)[None] >= steps)
+    unused = jnp.eye(size, dtype=bool) & (jnp.arange(size, dtype=jnp.int32)[None] >= krylov.steps)
     return hessenberg / peak, jnp.where(unused, 4 * size, hessenberg[:-1] / peak), peak
 
 
 def retune(
     tuning: Tuning,
     krylov: Krylov,
-    residual: jax.Array,
     *,
     unit: jax.Array,
     forget: jax.Array,
     slowest: float | None,
     residual_step: jax.Array | None,
-) -> tuple[Tuning, jax.Array]:
-    """Takes in a new Arnoldi run.
+) -> Tuning:
+    """Takes in the first steps of a new Arnoldi run, as many as `tuning` has room for.
 
     Args:
         tuning: the belief so far.
         krylov: the run, on the Jacobian times `unit`.
-        residual: the residual vector's coordinates in its basis.
         unit: see `krylov`.
         forget: whether earlier estimates are out of date.
         slowest: see `safe_cover`. Extrapolation between bursts deals with slower modes better
             than MEG would. None if the basis can span the whole space, and the values are exact.
         residual_step: the η of the natural residual, under a projection.
-
-    Returns:
-        The new belief, and two rows of coordinates: those of the least-squares Newton step, and
-        those of the change in the residual that it predicts.
     """
-    hessenberg, square, peak = _normalize(krylov.hessenberg, krylov.steps)
-    left, singular, right = jax.lax.linalg.svd(hessenberg, full_matrices=False)
+    basis = tuning.spectrum.shape[1]
+    hessenberg, square, peak = _normalize(krylov, basis)
     ritz = jnp.linalg.eigvals(square)
-    steps, basis, eps = krylov.steps, ritz.size, float(jnp.finfo(peak.dtype).eps)
-
-    # The ridge keeps Newton's step finite where the Jacobian is singular.
-    weights = -(residual[:, None] * left).sum(0) * singular / (singular**2 + eps / 100)
-    correction = (weights[:, None] * right).sum(0) * (unit / peak)
-    newton = jnp.stack([jnp.pad(correction, (0, 1)), (left * (weights * singular)[None]).sum(1)])
+    steps, eps = jnp.minimum(krylov.steps, basis), float(jnp.finfo(peak.dtype).eps)
 
     genuine, modulus = ritz.real < 2 * basis, jnp.abs(ritz)
     unstable = jnp.any(genuine & (ritz.real < -jnp.maximum(modulus / 2, eps**0.5)))
     if slowest is not None:
         # On rotations Arnoldi makes values near 0 that J lacks, below all of H's singular values.
+        singular = jnp.linalg.svd(hessenberg, compute_uv=False)
         genuine &= modulus >= singular[steps - 1] / 4
     values = ritz * (peak / unit).astype(ritz.dtype)
     if residual_step is not None:
@@ -128,4 +124,4 @@ def retune(
     cover = safe_cover(spectrum.ravel(), margin(basis if slowest else 16), slowest or 100 * eps)
     hyperparams, _ = fit(*cover, aspects=8, iterations=48, zooms=2)
     hyperparams = hyperparams._replace(restart_every=jnp.int32(0))
-    return Tuning(spectrum, hyperparams, unstable, tuning.estimates + 1), newton
+    return Tuning(spectrum, hyperparams, unstable, tuning.estimates + 1)

@@ -6,24 +6,40 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from megjax._core.control import loop, one_kernel
 from megjax._core.problem import Problem
 from megjax._core.tree import Tree, combine, scaled_norms
 
+# While coasting, the residual counts as unchanged if it differs by at most this share.
+_UNCHANGED = 0.2
+# A bracket around the end of a plateau is narrowed to this share of its distance.
+_BRACKET = 1 / 32
 
-class Line(NamedTuple):
-    """The points `origin + t move`.
+
+class Point(NamedTuple):
+    """Params, the field there, and the residual as a share of that before the round."""
+
+    params: Tree
+    value: Tree
+    residual: jax.Array
+
+
+class Proposal(NamedTuple):
+    """What a phase offers: a point that it has reached, and a line `origin + t move` to search.
 
     Attributes:
-        origin: where the line starts.
-        natural: the residual vector there. The search's unit of size is its norm.
-        move: the change in the params at t = 1.
+        fallback: the point to go on from if the line has no better one.
+        move: the change in the params at t = 1, from where the round began.
         change: the predicted change in the residual vector at t = 1.
+        steps: the MEG or extragradient steps that the phase took, at two evaluations each.
+        stepped: the residual after those, as a share of that before the round.
     """
 
-    origin: Tree
-    natural: Tree
+    fallback: Point
     move: Tree
     change: Tree
+    steps: jax.Array
+    stepped: jax.Array
 
 
 class Terms(NamedTuple):
@@ -36,6 +52,7 @@ class Terms(NamedTuple):
         relative: the mismatch allowed, as a share of the predicted change.
         coasting: whether the prediction is that nothing changes. Past t = 1, a point is then taken
             if that holds, although it is no better: this crosses a plateau in a few leaps.
+        budget: the most evaluations to make.
     """
 
     first: Any
@@ -43,21 +60,14 @@ class Terms(NamedTuple):
     longest: Any
     relative: Any
     coasting: Any
-
-
-class Point(NamedTuple):
-    """Params, the field there, and the residual in the search's unit."""
-
-    params: Tree
-    value: Tree
-    residual: jax.Array
+    budget: Any
 
 
 class Search(NamedTuple):
-    """A line search.
+    """The scalars of a line search.
 
     Attributes:
-        best: the point to go on from.
+        residual: at the point to go on from.
         good: the greatest t at which the field did as predicted, or 0.
         bad: the least t at which it did not, or infinity.
         mismatch: at the greatest t tried, as a share of the predicted change.
@@ -65,7 +75,7 @@ class Search(NamedTuple):
         tries: the number of evaluations.
     """
 
-    best: Point
+    residual: jax.Array
     good: jax.Array
     bad: jax.Array
     mismatch: jax.Array
@@ -73,45 +83,54 @@ class Search(NamedTuple):
     tries: jax.Array
 
 
+@one_kernel
 def _review(
     terms: Terms, search: Search, reached: jax.Array, miss: jax.Array, predicted: jax.Array
-) -> tuple[jax.Array, ...]:
-    """Returns whether to take the point just tried, and the scalars of the search after it."""
-    t, better = search.trial, reached < search.best.residual
+) -> tuple[jax.Array, Search]:
+    """Returns whether to take the point just tried, and the search after it."""
+    t, better = search.trial, reached < search.residual
     # Once a shorter step has behaved, a longer one need only be better.
     behaved = (miss <= terms.relative * t * predicted) | ((search.good > 0) & better)
-    behaved = jnp.where(terms.coasting, miss <= 0.2, behaved)
+    behaved = jnp.where(terms.coasting, miss <= _UNCHANGED, behaved)
     takes = jnp.where(terms.coasting, jnp.where(t > 1, behaved, better), behaved & better)
     good, bad = jnp.where(behaved, t, search.good), jnp.where(behaved, search.bad, t)
     mismatch = jnp.where(t >= terms.first, jnp.fmin(miss / (t * predicted), 1), search.mismatch)
     # t doubles after successes, is quartered until there is one, and bisects a wide bracket.
     longer = jnp.where(2 * good <= terms.longest, 2 * good, 0)
     shorter = jnp.where(bad / 4 >= terms.shortest, bad / 4, 0)
-    between = jnp.where(bad - good > jnp.maximum(good / 32, 1), (good + bad) / 2, 0)
+    between = jnp.where(bad - good > jnp.maximum(_BRACKET * good, 1), (good + bad) / 2, 0)
     trial = jnp.where(jnp.isinf(bad), longer, jnp.where(good > 0, between, shorter))
-    residual = jnp.where(takes, reached, search.best.residual)
-    return takes, residual, good, bad, mismatch, trial, search.tries + 1
+    residual, tries = jnp.where(takes, reached, search.residual), search.tries + 1
+    return takes, Search(
+        residual, good, bad, mismatch, jnp.where(tries < terms.budget, trial, 0), tries
+    )
 
 
 def line_search(
-    problem: Problem, line: Line, terms: Terms, fallback: Point, budget: jax.Array, scale: jax.Array
-) -> Search:
-    """Looks for a better point than `fallback`, within `budget` evaluations.
+    problem: Problem,
+    origin: Tree,
+    natural: Tree,
+    proposal: Proposal,
+    terms: Terms,
+    scale: jax.Array,
+) -> tuple[Tree, Tree, Search]:
+    """Returns the params and the field at the best point found, and what the search showed.
 
     A small residual alone is not trusted, because a field may fade far from any solution.
-    `scale` is the reciprocal of the residual at the line's origin.
+    `natural` is the residual vector at `origin`, and `scale` the reciprocal of its norm.
     """
 
-    def attempt(search: Search) -> Search:
-        params = problem.project(combine((1, line.origin), (search.trial, line.move)))
+    def attempt(carry: tuple[Tree, Tree, Search]) -> tuple[Tree, Tree, Search]:
+        *best, search = carry
+        params = problem.project(combine((1, origin), (search.trial, proposal.move)))
         value = problem.value(params)
         found = problem.natural(params, value)
-        error = combine((1, found), (-1, line.natural), (-search.trial, line.change))
-        sizes = scaled_norms(scale, found, error, line.change)
-        takes, residual, *scalars = _review(terms, search, *sizes)
-        params, value = optax.tree.where(takes, (params, value), search.best[:2])
-        return Search(Point(params, value, residual), *scalars)
+        error = combine((1, found), (-1, natural), (-search.trial, proposal.change))
+        takes, search = _review(terms, search, *scaled_norms(scale, found, error, proposal.change))
+        params, value = optax.tree.where(takes, [params, value], best)
+        return params, value, search
 
+    params, value, residual = proposal.fallback
     zero = jnp.zeros_like(scale)
-    first = Search(fallback, zero, zero + jnp.inf, zero + 1, zero + terms.first, jnp.int32(0))
-    return jax.lax.while_loop(lambda s: (s.trial > 0) & (s.tries < budget), attempt, first)
+    first = Search(residual, zero, zero + jnp.inf, zero + 1, terms.first, jnp.int32(0))
+    return loop(lambda carry: carry[2].trial > 0, attempt, (params, value, first))

@@ -1,15 +1,7 @@
-"""MEG that tunes itself. Each round is in one of four phases, and ends with a line search.
+"""Self-tuning as a method of the loop: its settings, its state, and one round.
 
-- Estimate: Arnoldi on the Jacobian gives Ritz values to tune for, and a Newton correction.
-- Accelerate: a burst of MEG, then an extrapolation from the recent bursts.
-- Coast: when those stop paying, follow the residual for as far as it stays the same.
-- Guard: backtracking extragradient, then a move to the mean of its steps.
-
-The first two never raise the residual, and the guard runs twice as long each time that all four
-fail to halve it. So extragradient takes over a monotone game if the estimates are worth nothing.
-
-A phase that is not wanted is a loop of no steps. That keeps the program small, updates the stack
-of vectors in place, and lets the members of a `vmap` batch be in different phases.
+A phase that is not wanted is a loop of no steps. That updates the stack of vectors in place, and
+lets the members of a `vmap` batch be in different phases.
 """
 
 import dataclasses
@@ -21,41 +13,52 @@ import jax.numpy as jnp
 import optax
 
 from megjax._core.checks import check_count
-from megjax._core.hyperparams import Hyperparams
+from megjax._core.control import one_kernel, when
 from megjax._core.problem import Problem
 from megjax._core.solution import Status
 from megjax._core.tree import (
     Tree,
     combine,
     dimension,
+    divide,
     epsilon,
+    norm,
     reciprocal,
     scalar_dtype,
-    scaled_norm,
-    subtract,
 )
-from megjax._linalg.arnoldi import arnoldi
-from megjax._linalg.jacobian import jacobian_product
-from megjax._linalg.rows import get_row, mix_rows, row_dots, zero_rows
-from megjax._solver.adaptive.guard import extragradient
-from megjax._solver.adaptive.line_search import Line, Point, line_search
+from megjax._linalg.operator import as_matrix, jacobian
+from megjax._linalg.rows import get_row, set_row, zero_rows
+from megjax._solver.adaptive.accelerate import Window, accelerate, new_window
+from megjax._solver.adaptive.coast import coast
+from megjax._solver.adaptive.estimate import Depth, estimate
+from megjax._solver.adaptive.guard import guard
+from megjax._solver.adaptive.line_search import Proposal, Search, Terms, line_search
 from megjax._solver.adaptive.plan import (
-    COAST,
+    ACCELERATE,
+    FIRST_DEPTH,
+    FORESEE,
     Outcome,
     Plan,
+    Round,
     first_plan,
     next_round,
     revise,
     search_terms,
 )
-from megjax._solver.adaptive.window import Window, explain, new_window, remember
-from megjax._solver.fixed import meg_step
+from megjax._solver.head_start import HeadStart, extrapolate
 from megjax._solver.run import Limits, Run
+from megjax._solver.scaling import Units, first_units, renew, scaled
 from megjax._tuning.rate import step_rates
-from megjax._tuning.ritz import Tuning, no_tuning, retune
+from megjax._tuning.ritz import Tuning, inherit, no_tuning
 
-MOST_COPIES = 32
 _FEWEST_COPIES = 20
+# A basis of k steps comes with about this many matrices of k × k.
+_SMALL_MATRICES = 8
+# A burst of k steps is tuned for eigenvalues down to `1 / (this × k)` of the largest. Slower ones
+# are left to the combination of bursts.
+_SLOWEST = 35
+# Where the Jacobian vanishes, a first step moves the params by at most this.
+_LONGEST_STEP = 1e3
 
 
 class _Tier(NamedTuple):
@@ -71,29 +74,65 @@ class _Tier(NamedTuple):
     burst: int
     passes: int
     working: int
+    trend: int
 
 
-_TIERS = (_Tier(2**12, 16, 3, 2, 15), _Tier(2**15, 12, 6, 2, 17), _Tier(math.inf, 10, 12, 1, 17))
+_TIERS = (
+    _Tier(2**9, 512, 3, 2, 19, 6),
+    _Tier(2**11, 256, 3, 2, 19, 6),
+    _Tier(2**12, 128, 3, 2, 19, 6),
+    _Tier(2**15, 12, 6, 2, 17, 4),
+    _Tier(math.inf, 10, 12, 1, 17, 3),
+)
 
 
 class _State(NamedTuple):
+    """`size` is the residual in the run's coordinates, and `unit` the reciprocal of the first."""
+
     window: Window
     tuning: Tuning
     plan: Plan
+    units: Units | None
+    size: jax.Array
+    unit: jax.Array
 
 
-def _burst(
-    problem: Problem, run: Run, hyperparams: Hyperparams, steps: jax.Array
-) -> tuple[Tree, Tree]:
-    """Returns the point and the field after `steps` steps of MEG from rest."""
+@one_kernel
+def _begin(plan: Plan, run: Run, limits: Limits, burst: int, eps: float) -> Round:
+    return next_round(plan, run.budget(limits), jnp.fmin(run.aim(limits), 0.5), burst, eps)
 
-    def step(i: jax.Array, carry: tuple[Tree, Tree, Tree]) -> tuple[Tree, Tree, Tree]:
-        params, velocity = meg_step(problem, hyperparams, *carry, i == 0)
-        return params, problem.value(params), velocity
 
-    rest = optax.tree.zeros_like(run.params)
-    params, value, _ = jax.lax.fori_loop(0, steps, step, (run.params, run.value, rest))
-    return params, value
+@one_kernel
+def _steps(plan: Plan, size: jax.Array, extrapolation: jax.Array) -> tuple[jax.Array, ...]:
+    """Returns the reciprocal of the residual, a safe step size, and the guard's."""
+    scale = reciprocal(size)
+    safe = jnp.minimum(extrapolation, _LONGEST_STEP * scale)
+    return scale, safe, jnp.where(plan.guard_step > 0, plan.guard_step, safe)
+
+
+@one_kernel
+def _terms(plan: Plan, run: Run, limits: Limits, work: Round, done: Any, unstable: Any) -> Terms:
+    steps, residual = done
+    budget = jnp.where(residual <= work.aim, 0, run.budget(limits) - 2 * steps)
+    return search_terms(plan, budget, unstable)
+
+
+@one_kernel
+def _end(
+    plan: Plan, run: Run, work: Round, outcome: Outcome, size: Any, slow_at: Any, *static: Any
+) -> tuple[Plan, Run, jax.Array]:
+    """Returns the plan, the run's scalars and the residual after a round."""
+    search: Search = outcome.search
+    num_evals = run.num_evals + 2 * outcome.steps + search.tries
+    rescales = slow_at is not None and num_evals >= slow_at
+    plan = revise(plan, outcome._replace(rescales=jnp.asarray(rescales)), *static)
+    run = run._replace(
+        merit=run.merit + jnp.log(jnp.maximum(search.residual, jnp.finfo(size.dtype).tiny)),
+        status=jnp.where(run.running & plan.runs_off, int(Status.DIVERGED), run.status),
+        num_steps=run.num_steps + outcome.steps + work.estimating.astype(jnp.int32),
+        num_evals=num_evals,
+    )
+    return plan, run, size * search.residual
 
 
 @jax.tree_util.register_dataclass
@@ -103,15 +142,19 @@ class SelfTuning:
 
     Attributes:
         basis: the most Arnoldi steps in an estimate.
-        complete: whether that many span the whole space, so that MEG has nothing left to do.
         burst: the fewest MEG steps in a burst.
         passes: of Gram-Schmidt in each Arnoldi step.
+        tiny: whether the first estimate spans the whole space, so that MEG has nothing left to do.
+        rescales: whether to find the units to work in.
+        trend: the number of differences that a solution keeps for a warm start.
     """
 
     basis: int = dataclasses.field(metadata={"static": True})
-    complete: bool = dataclasses.field(metadata={"static": True})
     burst: int = dataclasses.field(metadata={"static": True})
     passes: int = dataclasses.field(metadata={"static": True})
+    tiny: bool = dataclasses.field(metadata={"static": True})
+    rescales: bool = dataclasses.field(metadata={"static": True})
+    trend: int = dataclasses.field(metadata={"static": True})
     adaptive = True
 
     def is_valid(self) -> bool:
@@ -123,98 +166,141 @@ class SelfTuning:
     def init(self, params: Tree) -> _State:
         dtype = scalar_dtype(params)
         window = new_window(zero_rows(params, self.basis + 1))
-        return _State(window, no_tuning(self.basis, dtype), first_plan(dtype))
+        tuning, zero = no_tuning(min(self.basis, FIRST_DEPTH), dtype), jnp.zeros((), dtype)
+        return _State(window, tuning, first_plan(dtype), None, zero, zero)
+
+    def begin(
+        self, problem: Problem, run: Run, limits: Limits, head: HeadStart, first_player: Tree
+    ) -> Run:
+        """Puts a run that has just started into its first units, and gives it a head start."""
+        window, tuning, plan, units, size, unit = run.state
+        if self.rescales:
+            run, units = first_units(problem, run, head.scaling, first_player, run.budget(limits))
+        if limits.affine is not None:
+            plan = plan._replace(mismatch=0 * plan.mismatch, depth=jnp.int32(self.basis))
+        # Where the basis is long, Arnoldi is the quicker solver, and the tuning comes with it.
+        short = not self.tiny and self.basis <= FIRST_DEPTH
+        if short and head.spectrum is not None and head.hyperparams is not None:
+            tuning = inherit(tuning, head.spectrum, head.hyperparams)
+            tuned = tuning.hyperparams.extrapolation > 0
+            phase = jnp.where(tuned, ACCELERATE, plan.phase)
+            plan = plan._replace(phase=phase, tuned=tuned, stale=~tuned)
+        if head.trend is not None:
+            trend = head.trend
+            if run.scaling is not None:
+                trend = jax.vmap(divide, (0, None))(trend, run.scaling.params)
+            move = extrapolate(trend)
+            window = window._replace(rows=set_row(window.rows, 0, move))
+            plan = plan._replace(phase=jnp.where(norm(move) > 0, FORESEE, plan.phase))
+        if head.spectrum is not None or head.trend is not None:
+            game = scaled(problem, run.scaling, units and units.step)
+            size = norm(game.natural(run.params, run.value))
+        return run._replace(state=_State(window, tuning, plan, units, size, unit))
+
+    def _estimate(self, problem: Problem, limits: Limits, work: Round, carry: Any) -> Any:
+        """Renews the scales if that is due, and then runs the estimate phase in them."""
+        run = carry[0]
+        window, tuning, plan, units, _, unit = run.state
+        game = scaled(problem, run.scaling, units and units.step)
+        operator, left = jacobian(game.value, run.params, run.value), run.budget(limits) - 1
+        changed = jnp.bool_(False)
+        if units is not None:
+            if self.tiny:
+                count = dimension(run.params)
+                affordable = work.estimating & (left >= count)
+                operator = as_matrix(operator, run.params, affordable)
+                run = run._replace(num_evals=run.num_evals + jnp.where(affordable, count, 0))
+            left = jnp.where(work.estimating, run.budget(limits) - 1, 0)
+            run, units, operator, changed = renew(problem, run, units, operator, plan.stale, left)
+            game = scaled(problem, run.scaling, units.step)
+        size = norm(game.natural(run.params, run.value))
+        scale = reciprocal(size)
+        unit = jnp.where(changed | (unit == 0), scale, unit)
+        most = jnp.minimum(plan.depth, self.basis)
+        most = jnp.minimum(most, run.budget(limits) - 1) if operator.cost else most
+        found, window, tuning = estimate(
+            game,
+            run.params,
+            run.value,
+            operator,
+            window,
+            tuning,
+            depth=Depth(self.passes, None if self.tiny else 1 / (_SLOWEST * self.burst)),
+            max_products=jnp.where(work.estimating, most, 0),
+            target=work.target,
+            blew_up=plan.blew_up & ~changed,
+            forget=plan.stale | changed,
+            scale=scale,
+            unit=unit,
+        )
+        plan = plan._replace(guard_step=jnp.where(changed, 0, plan.guard_step))
+        run = run._replace(
+            num_evals=run.num_evals + operator.cost * found.products,
+            state=_State(window, tuning, plan, units, size, unit),
+        )
+        return run, found.move, found.change, found.exhausted
 
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
-        window, tuning, plan = run.state
-        # Sizes are shares of the residual at the start of the round.
-        budget, scale = run.budget(limits), reciprocal(run.residual)
-        tolerance = run.tolerance(limits) * scale
-        work = next_round(plan, budget, tolerance, self.basis, self.burst, epsilon(run.params))
-
-        point = _burst(problem, run, tuning.hyperparams, work.burst_steps)
-        safe_step = jnp.minimum(tuning.hyperparams.extrapolation, 1e3 * scale)
-        step = jnp.where(plan.guard_step > 0, plan.guard_step, safe_step)
-        guard = extragradient(problem, *point, step, work.guard_steps, tolerance, scale)
-        steps = work.burst_steps + guard.tries
-        before = problem.natural(run.params, run.value)
-        after = problem.natural(guard.params, guard.value)
-        stepped = scaled_norm(after, scale)
-
-        # The stack gains the burst, or else Arnoldi's first vector. After a blow-up that vector
-        # takes in the burst's change, which is rich in the eigenvalues that were missed.
-        missed = get_row(window.rows, window.latest)
-        seed = combine((1, before), (jnp.where(plan.blew_up, run.residual, 0), missed))
-        change = optax.tree.where(work.estimating, seed, subtract(after, before))
-        window = window._replace(filled=window.filled & plan.window_holds)
-        window = remember(window, subtract(guard.params, run.params), change, scale)
-
-        # The first residual takes the field's units out of the Jacobian.
-        unit = reciprocal(run.initial)
-        product = jacobian_product(problem.natural_at, run.params, before)
-        krylov = arnoldi(
-            lambda u: combine((unit, product(u))),
-            window.rows,
-            work.products,
-            target=work.target,
-            passes=self.passes,
+        work = _begin(run.state.plan, run.scalars(), limits, self.burst, epsilon(run.params))
+        blank = jax.tree.map(jnp.zeros_like, run.params)
+        run, *newton, exhausted = when(
+            work.estimating,
+            lambda carry: self._estimate(problem, limits, work, carry),
+            (run, blank, blank, jnp.bool_(False)),
         )
-        # Only the stack that Arnoldi returns is read from here on, or XLA would keep a second one.
-        window = window._replace(rows=krylov.rows)
+        window, tuning, plan, units, size, unit = run.state
+        game = scaled(problem, run.scaling, units and units.step)
+        params, value = run.params, run.value
+        natural = game.natural(params, value)
+        scale, safe_step, guard_step = _steps(plan, size, tuning.hyperparams.extrapolation)
 
-        # The move to try: the window's, along the residual, to the guard's mean, or Newton's.
-        downstream = combine((-safe_step, before))
-        drift = optax.tree.where(work.guarding, subtract(guard.average, run.params), downstream)
-        proposal = optax.tree.where(
-            plan.phase >= COAST,
-            (drift, optax.tree.zeros_like(before)),
-            explain(window, combine((-1, before)))[:2],
+        proposal = coast(params, value, natural, safe_step)
+        move, change = jax.tree.map(
+            lambda a, b: jnp.where(work.estimating, a, b), newton, [proposal.move, proposal.change]
         )
-
-        def take_estimate(carry: tuple[jax.Array, Tuning, Tree]) -> tuple[jax.Array, Tuning, Tree]:
-            wanted, tuning, _ = carry
-            # Inputs that depend on the carry keep XLA from lifting the work out of the loop.
-            tuning, weights = retune(
-                tuning,
-                krylov._replace(hessenberg=jnp.where(wanted, krylov.hessenberg, 0)),
-                row_dots(krylov.rows, combine((wanted, before))),
-                unit=unit,
-                forget=plan.stale,
-                slowest=None if self.complete else 1 / (35 * self.burst),
-                residual_step=problem.step,
-            )
-            return ~wanted, tuning, tuple(mix_rows(row, krylov.rows) for row in weights)
-
-        _, tuning, proposal = jax.lax.while_loop(
-            lambda carry: carry[0], take_estimate, (work.estimating, tuning, proposal)
+        move, change = optax.tree.where(
+            plan.phase == FORESEE, (get_row(window.rows, 0), combine((-1, natural))), (move, change)
         )
+        proposal = proposal._replace(move=move, change=change)
 
-        moves = work.guarding | (stepped < 1)
-        stayed = Point(run.params, run.value, jnp.ones_like(stepped))
-        fallback = optax.tree.where(moves, Point(guard.params, guard.value, stepped), stayed)
-        budget = jnp.where(fallback.residual <= tolerance, 0, budget - 2 * steps - krylov.steps)
-        line = Line(run.params, before, *proposal)
-        terms = search_terms(plan, budget, tuning.unstable)
-        search = line_search(problem, line, terms, fallback, budget, scale)
+        def burst(carry: tuple[Proposal, Window]) -> tuple[Proposal, Window]:
+            (params, value, _), window = carry[0].fallback, carry[1]
+            window = window._replace(filled=window.filled & plan.window_holds)
+            point = params, value, natural
+            return accelerate(game, *point, window, tuning.hyperparams, work.burst_steps, scale)
 
+        def guarded(carry: tuple[Proposal, jax.Array]) -> tuple[Proposal, jax.Array]:
+            params, value, _ = carry[0].fallback
+            return guard(game, params, value, carry[1], work.guard_steps, work.aim, scale)
+
+        if not self.tiny:
+            proposal, window = when(work.accelerating, burst, (proposal, window))
+        proposal, guard_step = when(work.guarding, guarded, (proposal, guard_step))
+
+        done = proposal.steps, proposal.fallback.residual
+        terms = _terms(plan, run.scalars(), limits, work, done, tuning.unstable)
+        params, value, search = line_search(game, params, natural, proposal, terms, scale)
         outcome = Outcome(
-            residual=run.residual,
-            steps=steps,
-            stepped=stepped,
-            ratio=search.best.residual,
-            trusted=search.good,
-            mismatch=search.mismatch,
-            exhausted=krylov.exhausted | self.complete,
-            guard_step=guard.step,
+            run.merit,
+            proposal.steps,
+            proposal.stepped,
+            search,
+            exhausted | self.tiny,
+            guard_step,
+            False,
         )
-        plan = revise(plan, outcome, constrained=problem.step is not None)
-        return run._replace(
-            params=search.best.params,
-            value=search.best.value,
-            status=jnp.where(run.running & plan.runs_off, int(Status.DIVERGED), run.status),
-            num_steps=run.num_steps + steps + work.estimating.astype(jnp.int32),
-            num_evals=run.num_evals + 2 * steps + krylov.steps + search.tries,
-            state=_State(window, tuning, plan),
+        slow_at = units and units.schedule.slow_at
+        constrained = problem.step is not None
+        plan, scalars, size = _end(
+            plan, run.scalars(), work, outcome, size, slow_at, self.basis, constrained
+        )
+        return scalars._replace(
+            params=params,
+            value=value,
+            scaling=run.scaling,
+            best=run.best,
+            recorder=run.recorder,
+            state=_State(window, tuning, plan, units, size, unit),
         )
 
     def report(self, run: Run) -> dict[str, Any]:
@@ -230,11 +316,21 @@ class SelfTuning:
         }
 
 
-def self_tuning(params: Tree, memory: int) -> SelfTuning:
-    """Returns the method for params of this size, within `memory` copies of them."""
-    check_count("memory", memory, _FEWEST_COPIES)
+def self_tuning(params: Tree, memory: int | None, rescales: bool) -> SelfTuning:
+    """Returns the method for params of this size, within `memory` copies of them if given."""
     size = dimension(params)
     tier = next(tier for tier in _TIERS if size <= tier.size)
+    basis, trend = tier.basis, tier.trend
+    if memory is not None:
+        check_count("memory", memory, _FEWEST_COPIES)
+        trend = min(trend, 1 + (memory - _FEWEST_COPIES) // 8)
+        room = memory - tier.working - trend - 1
+        basis = max(2, min(room, size))
+        while basis > FIRST_DEPTH and basis + _SMALL_MATRICES * basis**2 / size > room:
+            basis -= 1
     # An odd number of steps on a pure rotation gives a spurious eigenvalue at 0.
-    basis = min(tier.basis, int(memory - tier.working - 1) // 2 * 2, size)
-    return SelfTuning(basis, basis == size, tier.burst, tier.passes)
+    basis = min(basis // 2 * 2, size)
+    burst, passes = (tier.burst, tier.passes) if basis <= FIRST_DEPTH else _TIERS[0][2:4]
+    # Scales would leave the narrow range of float16.
+    rescales &= all(leaf.dtype != jnp.float16 for leaf in jax.tree.leaves(params))
+    return SelfTuning(basis, burst, passes, basis == size <= FIRST_DEPTH, rescales, trend)

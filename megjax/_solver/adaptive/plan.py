@@ -1,16 +1,54 @@
 """The policy of self-tuning: which phase comes next, and on what terms it runs. Scalars only."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._solver.adaptive.line_search import Terms
+from megjax._solver.adaptive.line_search import Search, Terms
 
-ESTIMATE, ACCELERATE, COAST, GUARD = range(4)
-# A game has no solution within reach if its field stays the same for this many steps, three times.
-_FAR, _ESCAPES = 2.0**20, 3
+FORESEE, ESTIMATE, ACCELERATE, COAST, GUARD = range(5)
+
+# Counts of steps are capped here, far below the range of int32.
+_MOST_STEPS = 2**20
+# A game has no solution within reach if its field stays the same for so many steps, so many times
+# without a gain of a tenth between them.
+_FAR, _ESCAPES, _GAINED = 2.0**20, 3, 0.9
+
+# A *mismatch* is the share by which the field missed a linear prediction. Below these, in turn:
+_LINEAR = 0.3  # remembered bursts still describe the field,
+_FRESH = 0.05  # the last estimate of the Jacobian still holds,
+_TRUSTED = 0.01  # Newton's step is tried at full length at once,
+_AFFINE = 1e-3  # and a long Arnoldi run is worth its products.
+# The first estimate has this many steps. They find the outer eigenvalues to within 3%.
+FIRST_DEPTH = 16
+# Under a projection a long run may be wasted on a wrong face. So its length grows by this factor
+# after each success, and shrinks by the other after each failure.
+_GROWTH, _SHRINKAGE = 2, 2
+# Arnoldi stops at this share of the expected mismatch, and always goes at least this far.
+_FORCING, _LOOSEST = 0.1, 0.03
+# Nor does it try to get below this many rounding errors.
+_ROUNDINGS = 10
+
+# A burst is idle if it leaves more than this share: on an affine stretch, and on any other.
+_IDLE_LINEAR, _IDLE = 0.999, 0.98
+# So many idle bursts in a row end the phase.
+_STRIKES = 2
+# A burst blew up if it raised the residual by this factor, and its combination gained little.
+_BLOW_UP = 2
+# A Jacobian that has changed is estimated anew once the residual has fallen by this factor.
+_OUTDATED = 30
+# The last burst is this much longer than the pace so far says that it need be.
+_SPARE = 1.1
+# When nothing pays, bursts lengthen to this share of the guard.
+_BURST_SHARE = 8
+
+# The least share of Newton's step, and of a combination of bursts, that is worth trying.
+_SHORTEST_NEWTON, _SHORTEST_COMBINATION = 0.02, 0.25
+# The mismatch that a step may have. An unstable game gets less benefit of the doubt.
+_ALLOWED, _ALLOWED_UNSTABLE = 0.5, 0.1
 
 
 class Plan(NamedTuple):
@@ -18,25 +56,29 @@ class Plan(NamedTuple):
 
     Attributes:
         phase: that of the next round.
-        strikes: bursts in a row that gained nothing, less a credit for those that did gain.
+        tuned: whether the tuning of an earlier solve is to serve until it fails.
+        strikes: idle bursts in a row, less a credit for those that did gain.
         window_holds: whether the remembered bursts still describe the field.
         blew_up: whether the last burst raised the residual, so that the tuning missed something.
         stale: whether the Jacobian has changed since it was estimated.
-        mismatch: the share by which the next linear prediction is expected to miss; -1 if unknown.
+        mismatch: that expected of the next linear prediction; -1 if unknown.
+        depth: the most Arnoldi steps in the next estimate.
         pace: the logarithm of the last burst's gain per step, or 0.
-        estimated_at: the residual at the last estimate.
-        guarded_at: the residual at the last guard that followed progress.
+        estimated_at: the merit at the last estimate.
+        guarded_at: the merit at the last guard that followed progress.
         guard_steps: the length of the next guard.
         guard_step: its step size, or 0 before the first.
         escapes: rounds since the last gain that coasted very far.
     """
 
     phase: Any = ESTIMATE
+    tuned: Any = False
     strikes: Any = 0
     window_holds: Any = False
     blew_up: Any = False
     stale: Any = True
     mismatch: Any = -1.0
+    depth: Any = FIRST_DEPTH
     pace: Any = 0.0
     estimated_at: Any = 0.0
     guarded_at: Any = np.inf
@@ -60,56 +102,59 @@ class Round(NamedTuple):
     """The work of one round. A phase that is not wanted has no steps.
 
     Attributes:
-        estimating: whether the phase is `ESTIMATE`.
-        guarding: whether it is `GUARD`.
-        products: the most Arnoldi steps.
+        estimating: whether the phase is `ESTIMATE`, and there is a budget for it.
+        accelerating: likewise for `ACCELERATE`.
+        guarding: likewise for `GUARD`.
+        aim: the share of the residual at which the round may stop.
         target: the share of the linear residual at which Arnoldi may stop.
         burst_steps: the number of MEG steps.
         guard_steps: the most extragradient steps.
     """
 
     estimating: jax.Array
+    accelerating: jax.Array
     guarding: jax.Array
-    products: jax.Array
+    aim: jax.Array
     target: jax.Array
     burst_steps: jax.Array
     guard_steps: jax.Array
 
 
-def next_round(
-    plan: Plan, budget: jax.Array, tolerance: jax.Array, basis: int, burst: int, eps: float
-) -> Round:
-    """Returns the round to run within `budget`. `tolerance` is a share of the current residual."""
+def next_round(plan: Plan, budget: jax.Array, aim: jax.Array, burst: int, eps: float) -> Round:
+    """Returns the round to run within `budget`, where bursts have at least `burst` steps."""
     estimating, accelerating, guarding = (
         (plan.phase == phase) & (budget > 0) for phase in (ESTIMATE, ACCELERATE, GUARD)
     )
-    # Bursts lengthen too when nothing seems to pay, and the last one ends near the tolerance.
-    longest = jnp.maximum(burst, plan.guard_steps // 8)
-    needed = jnp.fmin(1.1 * -jnp.log(tolerance) / plan.pace + 1, 2**20)
+    longest = jnp.maximum(burst, plan.guard_steps // _BURST_SHARE)
+    needed = jnp.fmin(_SPARE * -jnp.log(aim) / plan.pace + 1, _MOST_STEPS)
     burst_steps = jnp.clip(needed.astype(jnp.int32), 2, longest)
     # Solving the linear problem beyond the accuracy of the linear model would be waste.
-    target = jnp.maximum(tolerance / 2, jnp.clip(plan.mismatch / 10, min(10 * eps, 0.03), 0.03))
+    useful = jnp.clip(_FORCING * plan.mismatch, min(_ROUNDINGS * eps, _LOOSEST), _LOOSEST)
     return Round(
         estimating,
+        accelerating,
         guarding,
-        products=jnp.where(estimating, jnp.minimum(basis, budget - 1), 0),
-        target=target,
+        aim,
+        target=jnp.maximum(aim / 2, useful),
         burst_steps=jnp.where(accelerating, jnp.minimum(burst_steps, budget // 2), 0),
         guard_steps=jnp.where(guarding, jnp.minimum(plan.guard_steps, budget // 2), 0),
     )
 
 
 def search_terms(plan: Plan, budget: jax.Array, unstable: jax.Array) -> Terms:
-    """Returns the terms of the round's line search. `unstable` games get less benefit of doubt."""
+    """Returns the terms of the round's line search."""
     estimating, coasting = plan.phase == ESTIMATE, plan.phase >= COAST
     # A field that fades can mimic Newton's prediction at the full step, but not at half of it.
-    wary = estimating & (abs(plan.mismatch) > 0.01) & (budget > 1)
+    wary = estimating & (abs(plan.mismatch) > _TRUSTED) & (budget > 1)
+    real = jnp.zeros_like(plan.mismatch)
     return Terms(
-        first=jnp.where(wary, 0.5, 1),
-        shortest=jnp.where(estimating, 0.02, jnp.where(coasting, 1, 0.25)),
-        longest=jnp.where(coasting, _FAR**2, 1),
-        relative=jnp.where(unstable, 0.1, 0.5),
+        first=real + jnp.where(budget > 0, jnp.where(wary, 0.5, 1), 0),
+        shortest=real
+        + jnp.where(estimating, _SHORTEST_NEWTON, jnp.where(coasting, 1, _SHORTEST_COMBINATION)),
+        longest=real + jnp.where(coasting, _FAR**2, 1),
+        relative=real + jnp.where(unstable, _ALLOWED_UNSTABLE, _ALLOWED),
         coasting=coasting,
+        budget=budget,
     )
 
 
@@ -117,63 +162,79 @@ class Outcome(NamedTuple):
     """What a round did.
 
     Attributes:
-        residual: before the round.
+        merit: before the round.
         steps: the number of its MEG or extragradient steps.
-        stepped: the residual after those, as a share of `residual`.
-        ratio: the residual after the line search, likewise.
-        trusted: how far along the proposed move the field did as predicted.
-        mismatch: by what share it missed the prediction.
+        stepped: the residual after those, as a share of that before.
+        search: its line search.
         exhausted: whether Arnoldi solved the linear problem, and left MEG nothing to do.
         guard_step: the step size that extragradient ended with.
+        rescales: whether the scales are due for renewal, which only an estimate can do.
     """
 
-    residual: jax.Array
+    merit: jax.Array
     steps: jax.Array
     stepped: jax.Array
-    ratio: jax.Array
-    trusted: jax.Array
-    mismatch: jax.Array
+    search: Search
     exhausted: jax.Array
     guard_step: jax.Array
+    rescales: Any
 
 
-def revise(plan: Plan, outcome: Outcome, constrained: bool) -> Plan:
-    """Returns the plan for the next round."""
-    estimated, accelerated, coasted, guarded = (plan.phase == phase for phase in range(4))
-    ratio, reached = outcome.ratio, outcome.ratio * outcome.residual
-    linear = outcome.mismatch <= 0.3
-    blew_up = accelerated & ~(outcome.stepped < 2) & (ratio > 0.9)
+def revise(plan: Plan, outcome: Outcome, basis: int, constrained: bool) -> Plan:
+    """Returns the plan for the next round, whose estimates have at most `basis` steps."""
+    foresaw, estimated, accelerated, coasted, guarded = (plan.phase == phase for phase in range(5))
+    ratio, trusted, mismatch = outcome.search.residual, outcome.search.good, outcome.search.mismatch
+    reached, linear = outcome.merit + jnp.log(ratio), mismatch <= _LINEAR
+    blew_up = accelerated & ~(outcome.stepped < _BLOW_UP) & (ratio > _GAINED)
 
     # While extrapolation closes in on a slow mode the residual is flat, for about as long as the
     # run has lasted. Under constraints a flat residual more often means a wrong face.
     credit = jnp.minimum(plan.strikes, 0) - (0 if constrained else 2)
     owed = jnp.where(linear, plan.strikes, jnp.maximum(plan.strikes, 0)) + 1
-    strikes = jnp.where(ratio > jnp.where(linear, 0.999, 0.98), owed, credit)
-    stale = jnp.where(estimated, outcome.mismatch > 0.05, plan.stale | ~linear)
-    estimated_at = jnp.where(estimated, outcome.residual, plan.estimated_at)
-    outdated = stale & (reached < estimated_at / 30)
-
-    accelerates = (estimated & ~outcome.exhausted & (outcome.trusted >= 0.5)) | (
-        accelerated & ~blew_up & (strikes < 2) & ~outdated
+    strikes = jnp.where(ratio > jnp.where(linear, _IDLE_LINEAR, _IDLE), owed, credit)
+    stale = jnp.where(estimated, mismatch > _FRESH, plan.stale | (~linear & ~foresaw))
+    estimated_at = jnp.where(
+        estimated, outcome.merit, jnp.where(foresaw, reached, plan.estimated_at)
     )
-    estimates = guarded | (reached < estimated_at / 2) | (blew_up & ~plan.blew_up)
+    outdated = stale & (reached < estimated_at - math.log(_OUTDATED))
+
+    # On an affine field a longer basis beats any burst, for as long as there is room for it.
+    affine = (mismatch <= _AFFINE) & (trusted >= 1)
+    grown = jnp.minimum(plan.depth * (_GROWTH if constrained else basis), basis)
+    deepens = estimated & affine & ~outcome.exhausted & (grown > plan.depth)
+    shrunk = jnp.maximum(plan.depth // _SHRINKAGE, FIRST_DEPTH)
+    depth = jnp.where(deepens, grown, jnp.where(estimated & ~affine, shrunk, plan.depth))
+
+    accelerates = (estimated & ~outcome.exhausted & ~deepens & (trusted >= 0.5)) | (
+        accelerated & ~blew_up & (strikes < _STRIKES) & ~outdated
+    )
+    halved = reached < estimated_at - math.log(2)
+    estimates = (
+        guarded | halved | plan.tuned | deepens | (blew_up & ~plan.blew_up) | outcome.rescales
+    )
+    accelerates &= ~outcome.rescales
     fallback = jnp.where(coasted, GUARD, COAST)
     phase = jnp.where(accelerates, ACCELERATE, jnp.where(estimates, ESTIMATE, fallback))
-    guards, paid = phase == GUARD, reached <= plan.guarded_at / 2
+    phase = jnp.where(foresaw, jnp.where(plan.tuned, ACCELERATE, ESTIMATE), phase)
+    guards, paid = phase == GUARD, reached <= plan.guarded_at - math.log(2)
     pace = -jnp.log(ratio) / outcome.steps.astype(ratio.dtype)
     revised = Plan(
         phase=phase,
+        tuned=plan.tuned & (foresaw | accelerates),
         strikes=jnp.where(accelerated, strikes, 0),
         window_holds=accelerated & accelerates & linear,
         blew_up=blew_up | (estimated & plan.blew_up),
         stale=stale,
         # Newton's mismatch shrinks with the residual. Coasting predicts no change, and reports 1.
-        mismatch=outcome.mismatch * jnp.where(linear, jnp.minimum(ratio, 1), 1),
+        mismatch=jnp.where(
+            foresaw, plan.mismatch, mismatch * jnp.where(linear, ratio.clip(max=1), 1)
+        ),
+        depth=depth,
         pace=jnp.where(accelerated & (ratio < 1), pace, 0),
         estimated_at=estimated_at,
         guarded_at=jnp.where(guards & paid, reached, plan.guarded_at),
-        guard_steps=jnp.minimum(jnp.where(guards & ~paid, 2, 1) * plan.guard_steps, 2**20),
+        guard_steps=jnp.minimum(jnp.where(guards & ~paid, 2, 1) * plan.guard_steps, _MOST_STEPS),
         guard_step=jnp.where(guarded, outcome.guard_step, plan.guard_step),
-        escapes=jnp.where(ratio < 0.9, 0, plan.escapes + jnp.where(outcome.trusted >= _FAR, 1, 0)),
+        escapes=jnp.where(ratio < _GAINED, 0, plan.escapes + jnp.where(trusted >= _FAR, 1, 0)),
     )
     return Plan._make(new.astype(old.dtype) for new, old in zip(revised, plan, strict=True))

@@ -1,6 +1,6 @@
-"""Remembers what recent bursts of MEG did, in order to extrapolate from them.
+"""The accelerate phase: a burst of MEG, then the best combination of recent bursts.
 
-A burst moves the params by u and the residual by c, and on an affine field `c = J u`. The window
+A burst moves the params by u and the residual by c, and on an affine field `c = J u`. The *window*
 keeps such pairs with the c's orthonormal, so the combination that leaves the least residual is
 read off from inner products. This is truncated GCR, with MEG as its polynomial preconditioner. It
 finds the slow modes that a short Arnoldi run cannot see, for one evaluation a burst.
@@ -12,9 +12,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
+from megjax._core.control import repeat
+from megjax._core.hyperparams import Hyperparams
+from megjax._core.problem import Problem
 from megjax._core.tree import Tree, combine, scaled_norms, subtract
 from megjax._linalg.rows import count_rows, mix_part, part_dots, set_row
+from megjax._solver.adaptive.line_search import Point, Proposal
+from megjax._solver.fixed import meg_step
+
+# Each pair costs a few passes over memory in every round, and more than this many gain little.
+_MOST_PAIRS = 16
 
 
 class Window(NamedTuple):
@@ -27,10 +36,10 @@ class Window(NamedTuple):
 
 def new_window(rows: Tree) -> Window:
     """Returns an empty window on `rows`."""
-    return Window(rows, jnp.zeros(count_rows(rows) // 2, bool), jnp.int32(0))
+    return Window(rows, jnp.zeros(min(count_rows(rows) // 2, _MOST_PAIRS), bool), jnp.int32(0))
 
 
-def explain(window: Window, change: Tree) -> tuple[Tree, Tree, jax.Array]:
+def _nearest_pair(window: Window, change: Tree) -> tuple[Tree, Tree, jax.Array]:
     """Returns the known pair (u, c) whose c is nearest to `change`, and its coordinates."""
     pairs = window.filled.size
     changes, moves = range(pairs), range(pairs, 2 * pairs)
@@ -42,13 +51,13 @@ def _choose_slot(filled: jax.Array, latest: jax.Array, weights: jax.Array) -> tu
     """Takes the first empty slot, or else that of the pair which the new one owes least to."""
     index = jnp.arange(filled.size, dtype=jnp.int32)
     worth = jnp.where(index == latest, jnp.inf, jnp.abs(weights))
-    slot = jnp.argmin(jnp.where(filled, worth, -1)).astype(jnp.int32)
+    slot = jax.lax.argmin(jnp.where(filled, worth, -1), 0, jnp.int32)
     return filled | (index == slot), slot
 
 
-def remember(window: Window, move: Tree, change: Tree, scale: jax.Array) -> Window:
-    """Adds a pair. `scale` brings `change` near 1. An empty window puts it in the first row."""
-    known_move, known_change, weights = explain(window, change)
+def _remember(window: Window, move: Tree, change: Tree, scale: jax.Array) -> Window:
+    """Adds a pair. `scale` brings `change` near 1."""
+    known_move, known_change, weights = _nearest_pair(window, change)
     move, change = subtract(move, known_move), subtract(change, known_change)
     # Measuring both also makes XLA finish them before either is stored. Otherwise a store would
     # read the stack that it writes to, and the whole stack would be copied.
@@ -57,3 +66,29 @@ def remember(window: Window, move: Tree, change: Tree, scale: jax.Array) -> Wind
     filled, slot = _choose_slot(window.filled, window.latest, weights)
     rows = set_row(window.rows, slot, combine((factor, change)))
     return Window(set_row(rows, slot + filled.size, combine((factor, move))), filled, slot)
+
+
+def accelerate(
+    problem: Problem,
+    params: Tree,
+    value: Tree,
+    natural: Tree,
+    window: Window,
+    hyperparams: Hyperparams,
+    steps: jax.Array,
+    scale: jax.Array,
+) -> tuple[Proposal, Window]:
+    """Takes `steps` steps of MEG from rest. `scale` is the reciprocal of the norm of `natural`."""
+
+    def step(i: jax.Array, carry: tuple[Tree, Tree, Tree]) -> tuple[Tree, Tree, Tree]:
+        params, velocity = meg_step(problem, hyperparams, *carry, i == 0)
+        return params, problem.value(params), velocity
+
+    last, value_last, _ = repeat(steps, step, (params, value, optax.tree.zeros_like(params)))
+    after = problem.natural(last, value_last)
+    (stepped,) = scaled_norms(scale, after)
+    window = _remember(window, subtract(last, params), subtract(after, natural), scale)
+    move, change, _ = _nearest_pair(window, combine((-1, natural)))
+    stay = Point(params, value, jnp.ones_like(stepped))
+    fallback = optax.tree.where(stepped < 1, Point(last, value_last, stepped), stay)
+    return Proposal(fallback, move, change, steps, stepped), window

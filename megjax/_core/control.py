@@ -1,0 +1,120 @@
+"""Loops, branches and scalar logic, in forms that compile quickly and survive transformation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from megjax._core.tree import Tree, flatten
+
+_Carry = TypeVar("_Carry")
+_Result = TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+
+
+def _manual_axes(leaf: Any) -> frozenset[Any]:
+    kind = jax.typeof(leaf)
+    return frozenset(kind.mat.varying if hasattr(kind, "mat") else kind.vma)
+
+
+def vary_like(tree: _Carry, *others: Tree) -> _Carry:
+    """Inside `shard_map`, marks each leaf as differing between shards wherever any leaf does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    axes = frozenset().union(*map(_manual_axes, jax.tree.leaves((tree, others))))
+    return jax.tree.map(
+        lambda x: jax.lax.pcast(x, tuple(axes - _manual_axes(x)), to="varying"), tree
+    )
+
+
+def loop(
+    goes_on: Callable[[_Carry], Any], body: Callable[[_Carry], _Carry], first: _Carry
+) -> _Carry:
+    """`lax.while_loop`, for a carry that starts with constants even inside `shard_map`."""
+    first = vary_like(first)
+    return jax.lax.while_loop(goes_on, lambda carry: vary_like(body(carry), first), first)
+
+
+def repeat(count: Any, body: Callable[[jax.Array, _Carry], _Carry], first: _Carry) -> _Carry:
+    """`lax.fori_loop` from 0 to `count`, as a `loop`."""
+    return loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(*c)), (jnp.int32(0), first))[1]
+
+
+def when(wanted: jax.Array, body: Callable[[_Carry], _Carry], first: _Carry) -> _Carry:
+    """Returns `body(first)` if it is `wanted`, and otherwise `first`.
+
+    This is a loop of one step or none. Unlike `lax.cond`, it updates large arrays in place, and
+    under `vmap` it costs nothing unless some member of the batch wants it. XLA lifts out of a loop
+    whatever does not depend on the carry, so `body` should start from what it is given.
+    """
+
+    def once(carry: tuple[jax.Array, _Carry]) -> tuple[jax.Array, _Carry]:
+        flag, rest = jax.lax.optimization_barrier(carry)
+        return ~flag, body(rest)
+
+    return loop(lambda carry: carry[0], once, (jnp.asarray(wanted), first))[1]
+
+
+@jax.custom_batching.custom_vmap
+def everyone(flag: jax.Array) -> jax.Array:
+    """The identity, but under `vmap` whether the flag holds for the whole batch."""
+    return flag
+
+
+@everyone.def_vmap
+def _everyone_of_batch(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return everyone(jnp.all(flags)), False
+
+
+def one_kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Compiles a function from scalars to scalars as a single kernel. It has no derivative.
+
+    XLA makes a kernel for each scalar result, and each takes as long to compile as one for a
+    vector. The exception is the function that a reduction applies. So this reduces a pair of equal
+    rows, by a rule that ignores the order of its operands and calls `function` on a row.
+    Leaves that are not JAX arrays are constants of the function.
+    """
+
+    @functools.wraps(function)
+    def fused(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return function(*args, **kwargs)
+        leaves, structure = flatten((args, kwargs))
+        places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
+        inputs = [jax.lax.convert_element_type(leaves[i], leaves[i].dtype) for i in places]
+
+        def call(*values: jax.Array) -> Any:
+            given = dict(zip(places, values, strict=True))
+            args, kwargs = structure.unflatten(given.get(i, x) for i, x in enumerate(leaves))
+            return function(*args, **kwargs)
+
+        kinds = [jax.ShapeDtypeStruct((), x.dtype) for x in inputs]
+        with jax.disable_jit():  # A rule may hold no calls, and `jnp.where` would be one.
+            closed, results = jax.make_jaxpr(call, return_shape=True)(*kinds)
+        outputs, layout = flatten(results)
+        inputs = [*closed.consts, *inputs]  # A rule may close over nothing.
+        blanks = [np.False_, *(np.zeros((), x.dtype) for x in (*inputs, *outputs))]
+
+        def plainly(*values: jax.Array) -> list[jax.Array]:
+            return jax.core.eval_jaxpr(
+                closed.jaxpr, values[: len(closed.consts)], *values[len(closed.consts) :]
+            )
+
+        def rule(left: Any, right: Any) -> tuple[jax.Array, ...]:
+            # The first entry tells a real row from the blank one that starts the reduction.
+            row = [jax.lax.select(left[0], left[i], right[i]) for i in range(1 + len(inputs))]
+            return *row, *plainly(*row[1:])
+
+        def by_reduction(*values: jax.Array) -> list[jax.Array]:
+            row: list[Any] = vary_like([np.True_, *values, *blanks[1 + len(inputs) :]])
+            rows = tuple(jax.lax.broadcast(x, (2,)) for x in row)
+            reduced = jax.lax.reduce(rows, tuple(blanks), rule, (0,))
+            # StableHLO would prune the unused results, and breaks the rule when it does.
+            return list(jax.lax.optimization_barrier(reduced)[1 + len(inputs) :])
+
+        return layout.unflatten(by_reduction(*inputs))
+
+    return fused

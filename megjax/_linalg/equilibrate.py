@@ -1,0 +1,164 @@
+"""Row and column scales that even out a linear map, from its products with random vectors.
+
+For `M = diag(r) J diag(c)` and a random z, the entries of `M z` show the sizes of M's rows, and
+those of `Mᵀ z` the sizes of its columns. Dividing r and c by the square roots of these sizes, again
+and again, makes them all equal. It is the iteration of Sinkhorn and Ruiz, on noisy measurements.
+All scales are held as logarithms to base 2.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from megjax._core.control import loop, one_kernel, repeat
+from megjax._core.tree import Tree, dimension, moduli, multiply, reduce_trees
+from megjax._linalg.noise import noise_like
+from megjax._linalg.operator import Operator
+from megjax._linalg.rows import get_row
+
+# The standard deviation, in bits, of the logarithm of a normal variable's modulus. The mean of k
+# such moduli has about `1 / √k` of it, or a little less.
+_NOISE = 1.6
+# A spread of the rows' sizes below this many bits costs less than the products that would mend it.
+_WORTH_MENDING = 1.5
+# From one product, only a spread of this many bits stands out from the noise.
+_SUSPICIOUS = 2.0
+# A few huge rows hardly widen the spread, but one such row sets every step size. So the largest
+# counts as a spread of this share of its height. Noise alone lifts it by at most 3.5 bits.
+_PEAK_SHARE = 0.4
+# Products of each kind in the first rounds, and in the last. Those leave 0.2 bits of noise.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 2, 8
+# A round halves the spread of a dense map, so these undo any spread within floating point's range.
+_MOST_ROUNDS = 12
+# A spread that exact measurements need not improve on, in bits.
+_EVEN = 0.25
+# Scales stay within this many bits of their geometric mean, so that float32 holds their squares.
+_WIDEST = 60.0
+
+
+class Scales(NamedTuple):
+    """The logarithms to base 2 of r and c."""
+
+    rows: Tree
+    columns: Tree
+
+
+class _Sizes(NamedTuple):
+    """The logarithms of sizes less their mean, or 0 where a size is 0 or not finite."""
+
+    excess: Tree
+    spread: jax.Array
+
+
+def _log_sizes(sizes: Tree, tie: Callable[[Tree], Tree] | None) -> _Sizes:
+    sizes = sizes if tie is None else tie(sizes)
+    known = jax.tree.map(lambda x: (x > 0) & (x < jnp.inf), sizes)
+    logs = jax.tree.map(lambda x, k: jnp.log2(jnp.where(k, x, 1)), sizes, known)
+    counted = jax.tree.map(lambda x, k: k.astype(x.dtype), logs, known)
+    count, summed = reduce_trees(jax.lax.add, counted, logs)
+    mean = summed / jnp.maximum(count, 1)
+    excess = jax.tree.map(lambda x, k: jnp.where(k, x - mean.astype(x.dtype), 0), logs, known)
+    (squares,) = reduce_trees(jax.lax.add, jax.tree.map(jnp.square, excess))
+    (peak,) = reduce_trees(jax.lax.max, excess)
+    return _Sizes(
+        excess, jnp.maximum(jnp.sqrt(squares / jnp.maximum(count, 1)), _PEAK_SHARE * peak)
+    )
+
+
+def _measure(
+    operator: Operator, like: Tree, scales: Scales, samples: Any, seed: Any, tie: Any
+) -> tuple[_Sizes, _Sizes]:
+    """Returns the sizes of M's rows and columns. Without a transpose they are taken to be equal."""
+    rows, columns = jax.tree.map(jnp.exp2, scales)
+    sides = [(operator.forward, columns, rows), (operator.backward, rows, columns)]
+
+    def add(i: jax.Array, sums: list[Tree]) -> list[Tree]:
+        # One vector serves both sides, so that a symmetric or skew map gets equal scales on them.
+        z = noise_like(like, seed + i) if operator.cost else get_row(operator.axes, i)
+        found = [
+            multiply(moduli(product(multiply(z, inner))), outer)
+            for product, inner, outer in sides
+            if product is not None
+        ]
+        return jax.tree.map(jnp.add, sums, found)
+
+    zeros = [jax.tree.map(jnp.zeros_like, moduli(like))] * (2 - (operator.backward is None))
+    sizes = [_log_sizes(x, tie) for x in repeat(samples, add, zeros)]
+    return sizes[0], sizes[-1]
+
+
+class _Progress(NamedTuple):
+    """The scalars of the iteration. No `samples` means that it has ended."""
+
+    samples: jax.Array
+    rounds: jax.Array
+    spent: jax.Array
+
+
+@one_kernel
+def _review(
+    progress: _Progress, spreads: list[jax.Array], budget: jax.Array, cost: int, size: int
+) -> tuple[jax.Array, _Progress]:
+    """Returns whether to apply a measurement, and what to measure next at `cost` a sample."""
+    samples, rounds, spent = progress
+    spread, spent = jnp.maximum(*spreads), spent + cost * samples
+    noise = _NOISE / jnp.sqrt(samples.astype(spread.dtype)) if cost else 0.0
+    signal = jnp.sqrt(jnp.maximum(spread**2 - noise**2, 0))
+    glance = (samples == 1) & bool(cost)
+    uneven = signal > jnp.where(glance, _SUSPICIOUS, _WORTH_MENDING)
+    applies = (rounds > 0) | (uneven & ~glance)
+    rounds = rounds + applies.astype(jnp.int32)
+    if cost:  # More samples pay only once noise is most of what is left.
+        following = jnp.where(glance | (signal < noise), 2 * samples, samples)
+        ends = following > _MOST_SAMPLES
+    else:
+        following, ends = samples, signal < _EVEN
+    ends |= ~(applies | uneven) | (rounds >= _MOST_ROUNDS) | (spent + cost * following > budget)
+    return applies, _Progress(jnp.where(ends, 0, following), rounds, spent)
+
+
+def equilibrate(
+    operator: Operator,
+    like: Tree,
+    *,
+    samples: Any = _FEWEST_SAMPLES,
+    started: Any = False,
+    budget: Any = math.inf,
+    seed: Any = 0,
+    tie: Callable[[Tree], Tree] | None = None,
+) -> tuple[Scales, jax.Array, jax.Array]:
+    """Returns scales that even out the map, whether it needed any, and the products spent.
+
+    Args:
+        operator: the map. If it is held as a matrix, the measurements are exact and free.
+        like: an example of its argument.
+        samples: the products of each kind in the first round. 0 does nothing, and 1 is a glance,
+            which goes on only if the map is very uneven.
+        started: whether to go on even if the map is about even.
+        budget: the most products to spend.
+        seed: chooses the random vectors.
+        tie: averages over groups of entries that must share their scales.
+    """
+    cost, size = operator.cost * (2 - (operator.backward is None)), dimension(like)
+    samples = jnp.where(cost * samples <= budget, samples, 0).astype(jnp.int32)
+    samples = samples if cost else jnp.minimum(samples, 1) * size
+
+    def refine(carry: tuple[Scales, _Progress]) -> tuple[Scales, _Progress]:
+        scales, progress = carry
+        sizes = _measure(operator, like, scales, progress.samples, seed + progress.spent, tie)
+        applies, progress = _review(progress, [x.spread for x in sizes], budget, cost, size)
+        scales = jax.tree.map(
+            lambda x, excess: jnp.clip(x - jnp.where(applies, excess / 2, 0), -_WIDEST, _WIDEST),
+            scales,
+            Scales(*(x.excess for x in sizes)),
+        )
+        return scales, progress
+
+    zeros = jax.tree.map(jnp.zeros_like, moduli(like))
+    rounds = jnp.asarray(started).astype(jnp.int32)
+    first = Scales(zeros, zeros), _Progress(samples, rounds, jnp.int32(0))
+    scales, progress = loop(lambda carry: carry[1].samples > 0, refine, first)
+    return scales, progress.rounds > 0, progress.spent

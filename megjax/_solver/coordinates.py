@@ -1,0 +1,89 @@
+"""One way in and one way out: change coordinates, iterate, and change back.
+
+The loop knows nothing of the user's pytree or units. It sees a short list of arrays.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from megjax._core.problem import Problem
+from megjax._core.solution import Scaling, Solution
+from megjax._core.tree import Tree, combine, flatten, moduli, norm, reciprocal, subtract
+from megjax._solver.adaptive.method import SelfTuning
+from megjax._solver.head_start import HeadStart, next_trend
+from megjax._solver.loop import complete, finish, start
+from megjax._solver.optimizers import FixedOptax
+from megjax._solver.packing import packing_of
+from megjax._solver.run import Limits, Method, Run
+
+# A field has the wrong sign if its change over a run points against the run's move, with a cosine
+# below this. That of a monotone field is never below 0.
+_OPPOSED = -0.5
+
+
+def _first_player(params: Tree) -> Tree:
+    """Returns 1 on entries that are surely one player's: the first leaf, or a lone leaf's first."""
+    leaves, structure = flatten(moduli(params))
+    marks = [jnp.zeros_like(x) for x in leaves]
+    first, *others = (i for i, x in enumerate(leaves) if x.size)
+    mark = marks[first]
+    marks[first] += 1 if others else np.eye(1, mark.size, dtype=mark.dtype).reshape(mark.shape)
+    return structure.unflatten(marks)
+
+
+def _is_reversed(first: Run, last: Run) -> jax.Array:
+    """Returns whether the field fell along the way that the run went."""
+    move, change = map(subtract, last.unscaled(), first.unscaled())
+    # Unit vectors with this cosine have a sum of this length.
+    both = combine((reciprocal(norm(move)), move), (reciprocal(norm(change)), change))
+    return norm(both) ** 2 < 1.99 + 2 * _OPPOSED
+
+
+def _watching_only_the_field(problem: Problem) -> Problem:
+    """Keeps `jax.debug_nans` on for the field, while the loop's masked NaNs go unwatched."""
+    watching = bool(jax.config.jax_debug_nans)  # type: ignore[attr-defined]
+    return dataclasses.replace(problem, field=jax.debug_nans(watching)(problem.field))
+
+
+def iterate(
+    problem: Problem,
+    method: Method,
+    params: Tree,
+    limits: Limits,
+    head: HeadStart | None = None,
+    record: int = 0,
+    progress: bool = False,
+) -> tuple[Solution, jax.Array]:
+    """Solves a game from `params`. Returns also whether its field seems to have the wrong sign.
+
+    The solution's aux is that at the start.
+    """
+    # An optax optimizer may treat each leaf in its own way.
+    packing = packing_of(params, joins=not isinstance(method, FixedOptax))
+    problem = _watching_only_the_field(packing.problem(problem))
+    head = head or HeadStart()
+    with jax.debug_nans(False):
+        problem, first, aux = start(problem, method, packing.pack(params), limits, record)
+        run, trend = first, None
+        if isinstance(method, SelfTuning):
+            scaling = head.scaling and Scaling(*map(packing.pack, head.scaling))
+            trend = None if head.trend is None else jax.vmap(packing.pack)(head.trend)
+            trend = trend and jax.tree.map(lambda x, w: x.astype(w.dtype), trend, first.params)
+            marks = packing.pack(_first_player(params))
+            run = method.begin(
+                problem, run, limits, head._replace(scaling=scaling, trend=trend), marks
+            )
+        run = complete(problem, method, run, limits, progress)
+        solution, reversed_sign = finish(problem, method, run), _is_reversed(first, run)
+        changes = {"params": packing.unpack(solution.params), "aux": aux}
+        if run.scaling is not None:
+            wide = jax.tree.map(lambda x: x.astype(jnp.float32), run.scaling)
+            changes["scaling"] = Scaling(*map(packing.unpack, wide))
+        if isinstance(method, SelfTuning):
+            move = trend and combine((solution.converged, subtract(solution.params, first.params)))
+            trend = next_trend(trend, move, solution.params, method.trend)
+            changes["trend"] = jax.vmap(packing.unpack)(trend)
+    return dataclasses.replace(solution, **changes), reversed_sign
