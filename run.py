@@ -1,4 +1,4 @@
-"""Runs megjax's examples, tests and benchmarks, in an environment that it sets up in `.venv`.
+"""Runs megjax's examples, tests and benchmarks, in an environment that it sets up.
 
 python run.py                       solve a game built from real data
 python run.py example NAME [FLAGS]  run one of examples/
@@ -6,6 +6,8 @@ python run.py test [FLAGS]          run the tests; the flags go to pytest
 python run.py bench [FLAGS]         run the benchmarks; see --help
 python run.py docs [build]          serve the docs site, or build it into build/site
 python run.py lint                  run ruff, mypy and import-linter
+
+The environment is in `.venv`, or in `.venv-megjax` if you have a `.venv` of your own.
 """
 
 import hashlib
@@ -15,24 +17,41 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-VENV = ROOT / ".venv"
-PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 OLDEST_PYTHON = (3, 11)
+
+
+def find_environment() -> Path:
+    """Returns the folder that this script made, known by its stamps, or else an unused one."""
+    folders = [ROOT / ".venv", ROOT / ".venv-megjax"]
+    own = [folder for folder in folders if any(folder.glob("megjax-*.stamp"))]
+    unused = [folder for folder in folders if not os.path.lexists(folder)]
+    if not own and not unused:
+        sys.exit(f"run.py made neither {folders[0]} nor {folders[1]}. Move one of them away.")
+    return (own + unused)[0]
+
+
+def program(name: str) -> str:
+    """Returns the path of a program in the environment."""
+    return str(find_environment() / (f"Scripts/{name}.exe" if os.name == "nt" else f"bin/{name}"))
 
 
 def set_up(extra: str) -> None:
     """Installs the checkout with one of its extras, unless that is done and up to date."""
-    stamp = VENV / f"megjax-{extra}.stamp"
+    folder, python = find_environment(), program("python")
+    stamp = folder / f"megjax-{extra}.stamp"
     digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
-    if PYTHON.exists() and stamp.exists() and stamp.read_text() == digest:
+    if os.path.exists(python) and stamp.exists() and stamp.read_text() == digest:
         return
-    print(f"Installing megjax[{extra}] into {VENV}. This takes a minute or two.", file=sys.stderr)
-    steps = [[str(PYTHON), "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]"]]
-    if not PYTHON.exists():
-        steps.insert(0, [sys.executable, "-m", "venv", str(VENV)])
+    print(f"Installing megjax[{extra}] into {folder}. This takes a minute or two.", file=sys.stderr)
+    steps = [[python, "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]"]]
+    if not os.path.exists(python):
+        steps.insert(0, [sys.executable, "-m", "venv", str(folder)])
+    # An empty stamp claims the folder, so that an interrupted set-up goes on in the same place.
+    folder.mkdir(exist_ok=True)
+    stamp.write_text("")
     environment = {"PIP_DISABLE_PIP_VERSION_CHECK": "1", **os.environ}
     if any(subprocess.call(step, cwd=ROOT, env=environment) for step in steps):
-        sys.exit(f"Setting up failed. Mend the error above, delete {VENV}, and run this again.")
+        sys.exit(f"Setting up failed. Mend the error above, delete {folder}, and run this again.")
     stamp.write_text(digest)
 
 
@@ -40,7 +59,7 @@ def call(module: str, *flags: str, folder: "Path | None" = None) -> int:
     """Runs a module in the environment. By default, relative paths mean what the user meant."""
     paths = [str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
-    return subprocess.call([str(PYTHON), "-m", module, *flags], cwd=folder, env=environment)
+    return subprocess.call([program("python"), "-m", module, *flags], cwd=folder, env=environment)
 
 
 def example(name: str = "", *flags: str) -> int:
@@ -76,7 +95,7 @@ def lint(*flags: str) -> int:
     """Runs ruff on all code, and checks the types and the direction of imports in the source."""
     set_up("lint")
     checks = [("ruff", "check", *flags), ("ruff", "format", "--check"), ("mypy",)]
-    layers = subprocess.call([str(PYTHON.with_name("lint-imports")), "--no-cache"], cwd=ROOT)
+    layers = subprocess.call([program("lint-imports"), "--no-cache"], cwd=ROOT)
     return max(layers, *[call(*check, folder=ROOT) for check in checks])
 
 
