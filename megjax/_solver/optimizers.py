@@ -1,8 +1,10 @@
 """An optax optimizer as the method of a solve."""
 
+import contextlib
 import dataclasses
+import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,10 @@ from megjax._core.tree import Tree, all_finite
 from megjax._optim.stepping import find_state
 from megjax._solver.fixed import take_steps
 from megjax._solver.run import Limits, Run
+
+# Wrappers such as `optax.chain` hide the signature of `update`, so only its error tells that it
+# misses one of the arguments by which optax passes a loss.
+_ASKS_FOR_A_LOSS = re.compile(r"missing .*'value'|\b(value_fn|obj_fn|grad_fn)\b")
 
 
 @jax.tree_util.register_dataclass
@@ -53,27 +59,68 @@ class FixedOptax:
         return {}
 
 
+class _WithSlow(NamedTuple):
+    """The state of `optax.lookahead`, with its slow params. The solve moves the fast ones."""
+
+    slow: Tree
+    inner_state: Any
+
+
+def _is_lookahead(node: Any) -> bool:
+    return isinstance(node, optax.LookaheadState)
+
+
+def _first_state(init: Callable[..., Any], params: Tree) -> Any:
+    # Given plain params, `optax.lookahead` logs a warning. Other optimizers may reject the pair.
+    pair = optax.LookaheadParams.init_synced(params)
+    with contextlib.suppress(Exception):
+        if _is_lookahead(jax.eval_shape(init, pair)):
+            return _WithSlow(params, init(pair))
+    state = init(params)
+    is_wrapped = any(map(_is_lookahead, jax.tree.leaves(state, is_leaf=_is_lookahead)))
+    return _WithSlow(params, state) if is_wrapped else state
+
+
 def _apply(update: Callable[..., Any], value: Tree, state: Any, params: Tree) -> tuple[Tree, Any]:
+    if isinstance(state, _WithSlow):
+        pair = optax.LookaheadParams(fast=params, slow=state.slow)
+        pair, inner_state = _apply(update, value, state.inner_state, pair)
+        return pair.fast, _WithSlow(pair.slow, inner_state)
     updates, state = update(value, state, params)
     return optax.apply_updates(params, updates), state
+
+
+def _in_dtypes(state: Any, like: Any) -> Any:
+    return jax.tree.map(lambda x, other: jnp.asarray(x).astype(other.dtype), state, like)
 
 
 def _initialize(optimizer: tuple[Callable[..., Any], Callable[..., Any]], params: Tree) -> Any:
     """Returns the initial state in the dtypes that `update` gives it, as a loop needs."""
     init, update = optimizer
-    state = init(params)
+    state = _first_state(init, params)
     _, updated = jax.eval_shape(lambda state: _apply(update, params, state, params), state)
-    return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), state, updated)
+    return _in_dtypes(state, updated)
 
 
 def _update(update: Callable[..., Any], value: Tree, state: Any, params: Tree) -> tuple[Tree, Any]:
     params, updated = _apply(update, value, state, params)
-    return params, jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), updated, state)
+    return params, _in_dtypes(updated, state)
 
 
-def fixed_optax(optimizer: optax.GradientTransformation, params: Tree) -> FixedOptax:
-    """Stages an optimizer for params of this layout."""
-    initialize = stage(_initialize, (optimizer.init, optimizer.update), params)
+def fixed_optax(
+    optimizer: optax.GradientTransformation, params: Tree, name: str = "method"
+) -> FixedOptax:
+    """Stages an optimizer, which the user passed as `name`, for params of this layout."""
+    try:
+        initialize = stage(_initialize, (optimizer.init, optimizer.update), params)
+    except (TypeError, ValueError) as error:
+        if not _ASKS_FOR_A_LOSS.search(str(error)):
+            raise
+        raise TypeError(
+            f"`{name}` is an optimizer that needs a loss, as `optax.lbfgs` and `optax.polyak_sgd` "
+            "do, but a game has only a field. Use one that needs only gradients, such as "
+            "`optax.adam`, or let `solve` tune itself."
+        ) from error
     state = jax.eval_shape(lambda params: initialize(params), params)
     update = stage(_update, optimizer.update, params, state, params)
     return FixedOptax(initialize, update, 1 if find_state(state) is None else 2)

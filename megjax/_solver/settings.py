@@ -70,7 +70,7 @@ def make_fixed_method(name: str, method: Any, params: Tree) -> Method:
         period = period if is_traced(period) else np.int32(min(int(period), _MOST_EVALS))
         return FixedMeg(Hyperparams._make([*(_as_scalar(x, dtype) for x in rates), period]))
     if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
-        return fixed_optax(method, params)
+        return fixed_optax(method, params, name)
     raise TypeError(
         f"`{name}` must be a `megjax.Hyperparams` or an optax optimizer such as `optax.sgd(0.1)`, "
         f"got {type(method).__name__}. `megjax.tune` makes a `Hyperparams` from a spectrum."
