@@ -2,7 +2,7 @@
 
 import sys as _sys
 
-from megjax import _pickles, games, plot, sets, theory
+from megjax import _export, _pickles, games, plot, sets, theory
 from megjax._core.constraints import lagrangian
 from megjax._core.fields import minimax_field, vector_field
 from megjax._core.hyperparams import Hyperparams
@@ -68,3 +68,4 @@ __all__ = [
 ]
 
 _pickles.keep_loading(_sys.modules[__name__])
+_export.register_public_classes(_sys.modules[__name__], sets)

@@ -96,10 +96,6 @@ class AveragedState(NamedTuple):
     inner_state: optax.OptState
 
 
-for _kind in (MegState, GameAdamState, AveragedState):
-    jax.export.register_namedtuple_serialization(_kind, serialized_name=f"megjax.{_kind.__name__}")
-
-
 def initial_state(start: Tree, constrained: bool) -> MegState:
     """Returns the state at `start`. Every field has its own buffers, so that it can be donated."""
     return MegState(
