@@ -1,6 +1,8 @@
 """Checks of what callers pass in. Each error names the argument and the mend."""
 
+import contextlib
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -25,10 +27,29 @@ def check_callable(name: str, function: Any, form: str) -> None:
         raise TypeError(f"`{name}` must be a function `{form}`, got {type(function).__name__}.")
 
 
-def call_on_params(name: str, function: Any, params: Tree, args: tuple[Any, ...]) -> Any:
-    """Returns `function(params, *args)`, and explains if it takes other arguments."""
+@contextlib.contextmanager
+def tracing(name: str) -> Iterator[None]:
+    """Explains JAX's errors when the user's function `name` needs the values of traced arrays."""
     try:
-        return function(params, *args)
+        yield
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"`{name}` passes a traced array to NumPy, or to a library built on it. Write it with "
+            "`jax.numpy` in place of `numpy`, or call that code through `jax.pure_callback`."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            f"`{name}` needs the Python value of a traced array, as `if`, `float`, `range` and "
+            "`math` do. Write it with `jax.numpy` and `jnp.where`, or call that code through "
+            "`jax.pure_callback`. Numbers in `args` are traced too: close over a size or a count."
+        ) from error
+
+
+def call_on_params(name: str, function: Any, params: Tree, args: tuple[Any, ...]) -> Any:
+    """Returns `function(params, *args)`. Explains if it takes other arguments or does not trace."""
+    try:
+        with tracing(name):
+            return function(params, *args)
     except TypeError as error:
         try:
             inspect.signature(function).bind(params, *args)

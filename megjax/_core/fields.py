@@ -59,7 +59,9 @@ def vector_field(losses: Any, *, has_aux: bool = False) -> Field:
         A function `field(params, *args)`, whose value is laid out like `params`.
 
     Example:
-        >>> field = vector_field({"a": lambda p: p["a"] * p["b"], "b": lambda p: p["b"] ** 2})
+        >>> import jax, megjax
+        >>> losses = {"a": lambda p: p["a"] * p["b"], "b": lambda p: p["b"] ** 2}
+        >>> field = megjax.vector_field(losses)
         >>> jax.tree.map(float, field({"a": 1.0, "b": 3.0}))
         {'a': 3.0, 'b': 6.0}
     """
@@ -107,7 +109,8 @@ def minimax_field(
         A function `field(params, *args)`: the gradient, negated for those who ascend.
 
     Example:
-        >>> field = minimax_field(lambda p: p[0] * p[1])
+        >>> import jax, megjax
+        >>> field = megjax.minimax_field(lambda p: p[0] * p[1])
         >>> jax.tree.map(float, field((2.0, 3.0)))
         (3.0, -2.0)
     """

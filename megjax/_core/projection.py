@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._core.checks import cast_like, check_like, split_by_prefix
+from megjax._core.checks import cast_like, check_like, split_by_prefix, tracing
 from megjax._core.coupling import NONE, coupled_groups
 from megjax._core.rule import Project
 from megjax._core.tree import Tree, flatten, total
@@ -35,9 +35,9 @@ def apply_projection(projection: Any, params: Tree) -> Tree:
     """Projects each player's params, and checks that their structure and shapes are kept."""
     entries, structure = flatten(projection, is_leaf=_is_entry)
     parts = split_by_prefix("projection", structure, params)
-    projected = structure.unflatten(
-        part if entry is None else entry(part) for entry, part in zip(entries, parts, strict=True)
-    )
+    with tracing("projection"):
+        pairs = zip(entries, parts, strict=True)
+        projected = structure.unflatten([x if entry is None else entry(x) for entry, x in pairs])
     what = "the output of `projection`"
     mend = "A projection returns the nearest feasible point, laid out like its argument."
     check_like(what, projected, params, mend)
