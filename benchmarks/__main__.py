@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import importlib
+import io
 import math
 import re
 import sys
@@ -53,6 +54,8 @@ def _as_read(config: Config, name: str, source: str) -> Config:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmarks that the command line selects."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every console can print Greek letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     sources = find_benchmarks()
     parser = _parser(list(sources))
     options = parser.parse_args(argv)

@@ -1,6 +1,8 @@
 """What the examples share: their common flags, and where their pictures go."""
 
 import argparse
+import io
+import sys
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -8,6 +10,8 @@ from matplotlib.figure import Figure
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     """Returns a parser with the flags that every example takes: `--quick` and `--out`."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every console can print Greek letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     flags = argparse.ArgumentParser(description=description)
     flags.add_argument("--quick", action="store_true", help="a short run, to check that it works")
     flags.add_argument(

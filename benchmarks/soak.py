@@ -1,0 +1,85 @@
+"""Whether memory stays flat over hundreds of solves, each of a new function or a new object."""
+
+import multiprocessing
+import sys
+import time
+import types
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.extend.backend
+import jax.numpy as jnp
+import numpy as np
+
+import megjax
+from benchmarks.harness import Config, Table, log
+
+# Memory should have levelled off after this many solves.
+_SETTLED = 10
+
+
+def _array_in_a_lambda(target: float) -> jax.Array:
+    array = jnp.full(2, target)
+    return megjax.solve(lambda w: w - array, jnp.ones(2)).params
+
+
+def _object_in_args(target: float) -> jax.Array:
+    settings = types.SimpleNamespace(target=jnp.full(2, target))
+    return megjax.solve(lambda w, s: w - s.target, jnp.ones(2), args=(settings,)).params
+
+
+def _number_in_a_lambda(target: float) -> jax.Array:
+    """Every call compiles, so it takes the method that compiles soonest."""
+    return megjax.solve(lambda w: w - target, jnp.ones(2), megjax.Hyperparams(0.5, 0.5, 0.0)).params
+
+
+_CASES: dict[str, Callable[[float], jax.Array]] = {
+    "lambda over an array": _array_in_a_lambda,
+    "lambda, and an object in `args`": _object_in_args,
+    "lambda over a number": _number_in_a_lambda,
+}
+
+
+def _held() -> tuple[int, float | None, int | None]:
+    """Returns the compiled programs alive and, on Linux, the resident MB and memory mappings."""
+    programs = len(jax.extend.backend.get_backend().live_executables())
+    if sys.platform != "linux":
+        return programs, None, None
+    kilobytes = int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0])
+    return programs, kilobytes * 1024 / 1e6, Path("/proc/self/maps").read_bytes().count(b"\n")
+
+
+def _soak(case: str, marks: list[int], config: Config) -> list[list[Any]]:
+    rows, start = [], time.perf_counter()
+    with config.active():
+        for count in range(1, marks[-1] + 1):
+            target = 1.0 + count
+            if not np.allclose(_CASES[case](target), target, rtol=1e-3):
+                raise RuntimeError(f"Solve {count} of a {case} gave a wrong answer.")
+            if count in marks:
+                rows.append([case, count, *_held(), time.perf_counter() - start])
+                log(*rows[-1])
+    return rows
+
+
+def run(config: Config) -> list[Table]:
+    """Runs each case in a new process."""
+    marks = (
+        [1, 2] if config.quick else [_SETTLED, *(_SETTLED + config.scaled(n) for n in (90, 490))]
+    )
+    rows, growths = [], []
+    for case in list(_CASES)[-1 if config.quick else 0 :]:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            found = process.submit(_soak, case, marks, config).result()
+        rows += found
+        measure = 3 if sys.platform == "linux" else 2
+        growths.append(found[-1][measure] / found[0][measure])
+    summary = (
+        f"After {marks[-1]} solves, the process holds at most {max(growths):.2f}× the "
+        f"{'memory' if sys.platform == 'linux' else 'programs'} that it held after {marks[0]}."
+    )
+    columns = ["new in each solve", "solves", "programs", "resident, MB", "mappings", "seconds"]
+    return [Table("soak", "What a process holds after many solves", columns, rows, summary)]
