@@ -7,11 +7,11 @@ inner product `Re(conj(a) · b)`.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import optax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 
 from megjax._core.tree import Tree, combine, epsilon, norm, subtract
 
@@ -55,9 +55,16 @@ def _stand_ins() -> frozenset[Primitive]:
     return frozenset(eqn.primitive for eqn in closed.jaxpr.eqns if tangent in eqn.outvars)
 
 
+def inner_jaxprs(eqn: Any) -> list[Jaxpr]:
+    """Returns the programs that an equation calls, such as a loop's body or a switch's branches."""
+    values = (x for v in eqn.params.values() for x in (v if isinstance(v, tuple) else (v,)))
+    opened = (x.jaxpr if isinstance(x, ClosedJaxpr) else x for x in values)
+    return [x for x in opened if isinstance(x, Jaxpr)]
+
+
 def _can_run(jaxpr: Jaxpr) -> bool:
     return all(
-        eqn.primitive not in _stand_ins() and all(map(_can_run, jaxprs_in_params(eqn.params)))
+        eqn.primitive not in _stand_ins() and all(map(_can_run, inner_jaxprs(eqn)))
         for eqn in jaxpr.eqns
     )
 

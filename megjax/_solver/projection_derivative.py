@@ -13,12 +13,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params, primitives
+from jax.extend.core import Jaxpr, Literal, primitives
 from jax.flatten_util import ravel_pytree
 
 from megjax._core.tree import Tree, combine, dimension, epsilon, flatten, widen
 from megjax._linalg.differences import measure_jacobian
-from megjax._linalg.jacobian import linear_maps
+from megjax._linalg.jacobian import inner_jaxprs, linear_maps
 from megjax._solver.linearization import Linearization, conjugated, linearize
 
 # A formula makes a few comparisons in a row. Bisection makes one for each bit of its answer.
@@ -65,7 +65,7 @@ def _comparison_depth(jaxpr: Jaxpr) -> float:
         if eqn.primitive in _COMPARISONS:
             depth += _is_float(eqn.invars[0])
         elif eqn.primitive not in _WITH_RULES:
-            inner = max(map(_comparison_depth, jaxprs_in_params(eqn.params)), default=0)
+            inner = max(map(_comparison_depth, inner_jaxprs(eqn)), default=0)
             depth += inner and inner * _repeats(eqn)
         depths.update(dict.fromkeys(eqn.outvars, depth))
     return max(depths.values(), default=0)
