@@ -4,6 +4,7 @@ The iterate moves as Adam's does. The params that the user holds, at which the g
 are the iterate plus an offset that is called the lead.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from megjax._core.checks import as_params, cast_like
+from megjax._core.checks import as_params, cast_like, is_traced
 from megjax._core.hyperparams import check_hyperparam
 from megjax._core.projection import apply_projection, as_project, tie_scales
 from megjax._core.tree import Tree, combine, scalar_dtype, subtract, widen
@@ -33,6 +34,8 @@ from megjax._optim.state import GameAdamState, select
 _BOUNDS = {"b1": 1, "b2": 1, "eps": np.inf, "lookahead": np.inf, "smoothing": 1}
 # The share of the lead that a repeated drop keeps. Halving finds a domain's edge as bisection does.
 _RETREAT = 0.5
+# The quicker form of an update divides by `smoothing`. From here up, that costs at most one bit.
+_SAFE_DIVISOR = 0.5
 
 
 class _Settings(NamedTuple):
@@ -45,19 +48,25 @@ class _Settings(NamedTuple):
 
 
 class _Move(NamedTuple):
-    """A step before any projection. The next lead is `keep * lead + push`.
+    """The coefficients of a step, which apply to gradients that Adam's denominator has divided.
 
     Attributes:
         state: the next counters and moments.
-        step: what the iterate moves by.
-        keep: the share of the lead that remains.
-        push: what this gradient adds to the lead.
+        value: the gradient, or zeros if it is dropped.
+        step: the iterate moves by this times `state.mu`.
+        push: the lead gains this times `value`.
+        keep: the share of the old lead that remains.
+        correction: Adam's correction of `state.nu` for its start at zero.
+        eps: added to the denominator.
     """
 
     state: GameAdamState
-    step: Tree
+    value: Tree
+    step: jax.Array
+    push: jax.Array
     keep: jax.Array
-    push: Tree
+    correction: jax.Array
+    eps: jax.Array
 
 
 def _check(name: str, value: Any) -> None:
@@ -77,7 +86,7 @@ def _settings_now(settings: _Settings, count: jax.Array) -> _Settings:
     return _Settings(**values)
 
 
-def _move(value: Tree, state: GameAdamState, settings: _Settings, projection: Any) -> _Move:
+def _move(value: Tree, state: GameAdamState, settings: _Settings) -> _Move:
     """Takes in a gradient. A non-finite one acts through scalars alone, so nothing is copied."""
     dtype = scalar_dtype(state.nu)
     settings = _Settings(*(jnp.asarray(x).astype(dtype) for x in settings))
@@ -96,38 +105,45 @@ def _move(value: Tree, state: GameAdamState, settings: _Settings, projection: An
         mu=decayed(state.mu, value, b1, finite),
         nu=decayed(state.nu, squares(value), b2, finite),
     )
-    mean_squares = combine((1 / (1 - b2**samples), state.nu))
-    if projection is not None:
-        mean_squares = tie_scales(projection, state.mu, mean_squares)
-
-    def scaled(factor: jax.Array, tree: Tree) -> Tree:
-        return jax.tree.map(
-            lambda x, square: x / denominator(square, eps).astype(x.dtype),
-            combine((factor, tree)),
-            mean_squares,
-        )
-
     rate = jnp.where(finite, rate, 0) * nan_unless(valid, dtype)
     # One bad batch changes nothing. More in a row suggest that the look-ahead point has left the
     # field's domain, so each halves its distance from the iterate.
     retreat = jnp.where(state.dropped_in_a_row > 1, _RETREAT, 1).astype(dtype)
     return _Move(
         state,
-        step=scaled(-rate / (1 - b1**samples), state.mu),
+        value,
+        step=-rate / (1 - b1**samples),
+        push=-rate * lookahead * (1 - smoothing),
         keep=jnp.where(finite, smoothing, retreat),
-        push=scaled(-rate * lookahead * (1 - smoothing), value),
+        correction=1 / (1 - b2**samples),
+        eps=eps,
     )
 
 
+def _divided(tree: Tree, mean_squares: Tree, eps: jax.Array) -> Tree:
+    return jax.tree.map(lambda x, nu: x / denominator(nu, eps).astype(x.dtype), tree, mean_squares)
+
+
 # Compiled once for all optimizers, so that a loop outside `jit` is quick too.
-@jax.jit
+@functools.partial(jax.jit, static_argnames="in_place")
 def _free_update(
-    value: Tree, state: GameAdamState, settings: _Settings
+    value: Tree, state: GameAdamState, settings: _Settings, in_place: bool
 ) -> tuple[Tree, GameAdamState]:
-    """The params are the iterate plus the lead, so they move by the change in both."""
-    state, step, keep, push = _move(value, state, settings, None)
-    updates = combine((1, step), (1, push), (keep - 1, state.lead))
-    return updates, state._replace(lead=combine((keep, state.lead), (1, push)))
+    """The params are the iterate plus the lead, so they move by the change in both.
+
+    With `in_place`, that change is worked out from the new lead, so XLA can overwrite the old one.
+    """
+    state, value, step, push, keep, correction, eps = _move(value, state, settings)
+    # The two denominators are equal, but written differently. XLA would store one that is used
+    # twice, which takes longer than computing it again.
+    root = jnp.sqrt(correction)
+    pushed = _divided(combine((push / root, value)), state.nu, eps / root)
+    lead = combine((keep, state.lead), (1, pushed))
+    # The lead changes by `pushed + (keep - 1) * old`, or by `(pushed + (keep - 1) * new) / keep`.
+    factor, known = (1 / keep, lead) if in_place else (1, state.lead)
+    moved = combine((step, state.mu), (factor * push, value))
+    moved = _divided(moved, combine((correction, state.nu)), eps)
+    return combine((1, moved), (factor * (keep - 1), known)), state._replace(lead=lead)
 
 
 def _projected_update(
@@ -136,10 +152,13 @@ def _projected_update(
     """The lead is what the projection left of it, so it cannot build up against a constraint."""
     # Until the first good step the params may be infeasible, and their distance is no lead.
     origin = select(state.count == state.dropped, params, state.iterate)
-    state, step, keep, push = _move(value, state, settings, projection)
-    moved = apply_projection(projection, combine((1, origin), (1, step)))
+    state, value, step, push, keep, correction, eps = _move(value, state, settings)
+    mean_squares = tie_scales(projection, state.mu, combine((correction, state.nu)))
+    stepped = _divided(combine((step, state.mu)), mean_squares, eps)
+    pushed = _divided(combine((push, value)), mean_squares, eps)
+    moved = apply_projection(projection, combine((1, origin), (1, stepped)))
     iterate = select(state.dropped_in_a_row == 0, moved, state.iterate)
-    ahead = combine((1, iterate), (keep, subtract(params, origin)), (1, push))
+    ahead = combine((1, iterate), (keep, subtract(params, origin)), (1, pushed))
     ahead = select(state.dropped_in_a_row == 1, params, apply_projection(projection, ahead))
     return subtract(ahead, params), state._replace(iterate=iterate)
 
@@ -151,7 +170,7 @@ def game_adam(
     eps: ArrayLike = 1e-8,
     *,
     lookahead: optax.ScalarOrSchedule = 30.0,
-    smoothing: optax.ScalarOrSchedule = 0.97,
+    smoothing: optax.ScalarOrSchedule = 0.93,
     projection: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adam for games with noisy gradients, such as GANs and training under constraints.
@@ -178,7 +197,7 @@ def game_adam(
         eps: added to the denominator.
         lookahead: ℓ, how many steps the params lead the iterate by. A number or a schedule.
         smoothing: β, the decay of the mean that the look-ahead follows. A number or a schedule.
-            Keep `lookahead * (1 - smoothing)` near 1.
+            Keep `lookahead * (1 - smoothing)` between 1 and 2.
         projection: a function that projects the params onto a convex set, or a pytree prefix of
             the params with a function, or None, for each player. Entries that it couples, as a
             simplex does and a box does not, share the mean of their ν: a scale for each would
@@ -204,6 +223,8 @@ def game_adam(
         if not callable(value) or name in ("b1", "b2", "eps"):
             _check(name, value)
     project = as_project(projection)
+    is_known = not callable(smoothing) and not is_traced(smoothing)
+    in_place = is_known and float(np.asarray(smoothing)) >= _SAFE_DIVISOR
 
     def init(params: optax.Params) -> GameAdamState:
         lead = iterate = start = params
@@ -237,7 +258,7 @@ def game_adam(
         value = cast_like("the gradient", updates, state.mu)
         now = _settings_now(settings, state.count)
         if project is None:
-            moves, state = _free_update(value, state, now)
+            moves, state = _free_update(value, state, now, in_place)
         else:
             ahead = cast_like("`params`", params, state.mu)
             moves, state = _projected_update(value, state, now, ahead, projection)

@@ -42,6 +42,15 @@ def test_it_follows_the_formula(settings):
     assert_allclose(path_of(settings), game_adam_by_hand(12, **settings), atol=1e-9)
 
 
+@pytest.mark.parametrize("smoothing", [0.0, 1e-12, 0.5, 0.99])
+def test_both_forms_of_the_update_follow_the_formula(smoothing):
+    """A `smoothing` that is known, and not small, gets a form of its own."""
+    settings = GAME_ADAM | {"smoothing": smoothing}
+    path, states = calls(megjax.game_adam(**settings), 12)
+    found = path, megjax.eval_params(states, path)
+    assert_allclose(found, game_adam_by_hand(12, **settings), atol=1e-13)
+
+
 def test_schedules_count_steps():
     settings = GAME_ADAM | {
         "learning_rate": lambda t: 0.1 / (1.0 + t),
