@@ -20,7 +20,7 @@ H = megjax.Hyperparams(0.5, 0.5, 0.0)
 TARGET = np.array([0.5, 0.3, 0.1])
 
 
-def dense_root(affine, rhs, *_, **__):
+def dense_root(method, forward, affine, rhs, transposed):
     zero, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, rhs))
     function = lambda x: ravel_pytree(affine(unravel(x)))[0]
     values = jax.lax.map(function, jnp.eye(zero.size + 1, zero.size, -1, zero.dtype))
