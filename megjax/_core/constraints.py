@@ -67,7 +67,7 @@ def _evaluate(name: str, function: Any, params: Tree, args: tuple[Any, ...]) -> 
     return jax.tree.map_with_path(convert, value)
 
 
-def _values(captured: tuple[Any, Any, tuple[Any, ...]], params: Tree) -> Multipliers:
+def constraint_values(captured: tuple[Any, Any, tuple[Any, ...]], params: Tree) -> Multipliers:
     """Returns the values of the constraints, which are laid out like their multipliers."""
     equalities, inequalities, args = captured
     return Multipliers(
@@ -87,7 +87,9 @@ def _joint_field(
         )
     params = as_params(joint[0])
     value, aux = split_field_output(call_on_params("field", field, params, args), params, has_aux)
-    values, pull_back = jax.vjp(lambda w: _values((equalities, inequalities, args), w), params)
+    values, pull_back = jax.vjp(
+        lambda w: constraint_values((equalities, inequalities, args), w), params
+    )
     (push,) = pull_back(jax.tree.map(lambda m, g: jnp.asarray(m, g.dtype), joint[1], values))
     # For complex params the pullback is the conjugate of the direction of ascent.
     value = combine((1, value), (1, optax.tree.conj(push))), jax.tree.map(jnp.negative, values)
@@ -176,7 +178,7 @@ def lagrangian(
         )
     if as_project(projection) is not None:  # Errors then speak of the user's params, not the pair.
         stage(apply_projection, projection, params)
-    traced = stage(_values, (equalities, inequalities, tuple(args)), params)
+    traced = stage(constraint_values, (equalities, inequalities, tuple(args)), params)
     zeros = traced.structure.unflatten(_zeros(result.aval) for result in traced.jaxpr.outvars)
     start = Multipliers(*map(_warm_start, Multipliers._fields, multipliers or Multipliers(), zeros))
     signs = None if inequalities is None else Multipliers(None, Box(lower=0.0))
@@ -192,7 +194,7 @@ def worst_violation(
     params: Tree, *, args: tuple[Any, ...] = (), equalities: Any = None, inequalities: Any = None
 ) -> str | None:
     """Names the entry of the constraints that concrete `params` violate most, if any does."""
-    values = _values((equalities, inequalities, tuple(args)), as_params(params))
+    values = constraint_values((equalities, inequalities, tuple(args)), as_params(params))
     worst, text = 0.0, None
     for name, tree in values._asdict().items():
         for path, leaf in jax.tree.leaves_with_path(tree):

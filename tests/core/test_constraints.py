@@ -69,6 +69,29 @@ def test_a_loop_of_ones_own_with_aux_and_a_set_in_float32():
     assert prices.equalities is None and prices.inequalities.dtype == np.float32
 
 
+def test_game_adam_trains_under_a_constraint_that_is_known_only_from_batches():
+    """Least squares with unit features, whose predictions have a mean square of at most 1."""
+    truth = np.array([3.0, 0.0, -4.0])
+    game = megjax.lagrangian(
+        jax.grad(lambda w, x: jnp.mean((x @ (w - truth)) ** 2)),
+        START,
+        args=(np.zeros((64, 3)),),
+        inequalities=lambda w, x: jnp.mean((x @ w) ** 2) - 1,
+    )
+    optimizer = megjax.game_adam(
+        optax.cosine_decay_schedule(0.05, 3000), projection=game.projection
+    )
+
+    def step(carry, batch):
+        updates, state = optimizer.update(game.field(carry[0], batch), carry[1], carry[0])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    batches = np.random.default_rng(0).normal(size=(3000, 64, 3))
+    ((w, prices), _), _ = jax.lax.scan(step, (game.params, optimizer.init(game.params)), batches)
+    np.testing.assert_allclose(w, truth / 5, atol=0.02)
+    assert prices.inequalities == pytest.approx(4, rel=0.03)
+
+
 def test_complex_params_are_pushed_along_the_constraints_gradient():
     game = megjax.lagrangian(lambda z: 0 * z, 1j, equalities=lambda z: jnp.abs(z) ** 2 - 4)
     value, slack = game.field((1 + 2j, Multipliers(3.0)))

@@ -5,6 +5,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -189,6 +190,28 @@ def test_sets_serve_solve_its_derivative_and_sweep():
     method = lambda h: megjax.Hyperparams(h, h, 0.0)
     swept = megjax.sweep(field, start, method, {"h": [0.3, 0.5]}, projection=players(1.0))
     np.testing.assert_allclose(np.hstack(swept.solutions.params), [expected] * 2, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda sets: megjax.meg(0.3, 0.3, 0.2, projection=sets),
+        lambda sets: megjax.game_adam(optax.cosine_decay_schedule(0.05, 600), projection=sets),
+    ],
+    ids=["meg", "game_adam"],
+)
+def test_sets_serve_the_optimizers(make):
+    target = (np.array([0.5, 0.3, -1.0, 4.0]), np.array([3.0, 4.0]), np.array([-1.0, 0.5]))
+    optimizer = make((Simplex(segments=[0, 0, 0, 1]), Ball(), Box(-0.5, 1)))
+
+    def step(carry, _):
+        params, state = carry
+        updates, state = optimizer.update(jax.tree.map(jnp.subtract, params, target), state, params)
+        return (optax.apply_updates(params, updates), state), None
+
+    start = jax.tree.map(jnp.zeros_like, target)
+    (params, _), _ = jax.lax.scan(step, (start, optimizer.init(start)), length=600)
+    np.testing.assert_allclose(np.hstack(params), [0.6, 0.4, 0, 1, 0.6, 0.8, -0.5, 0.5], atol=1e-3)
 
 
 @pytest.mark.parametrize(
