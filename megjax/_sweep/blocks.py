@@ -1,6 +1,7 @@
 """Runs one rung of a training sweep block by block, with blocks sized to fit the memory bound."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -123,7 +124,7 @@ def _compile(job: Job, numbers: np.ndarray, devices: Sequence[Any], streams: int
         streams,
         lambda tree: jax.device_put(tree, by_rows),
         trainer,
-        start_block.lower(trainer, block, mesh=mesh).compile(),
+        functools.partial(start_block, mesh=mesh),  # Only the first rung needs it compiled.
         advance_block.lower(trainer, block, carries, count, count, mesh=mesh).compile(),
         assess_block.lower(trainer, carries, mesh=mesh).compile(),
     )

@@ -137,7 +137,8 @@ def _draw_map(ax: Axes, values: list[np.ndarray], points: _Points) -> None:
     if cells.count():
         norm = "log" if cells.min() > 0 else "linear"
         image = ax.imshow(cells.T, norm=norm, cmap="viridis_r", **style)
-        ax.figure.colorbar(image, ax=ax, label=points.measure)
+        if cells.count() > 1:  # The legend gives the value of a lone cell.
+            ax.figure.colorbar(image, ax=ax, label=points.measure)
     for axis, ticks, most in zip((ax.xaxis, ax.yaxis), values, _MOST_TICKS, strict=True):
         places = np.arange(0, ticks.size, -(-ticks.size // most))
         axis.set_ticks(places, _tick_labels(ticks[places]))
