@@ -1,4 +1,4 @@
-"""What the optimizer costs beside `optax.adam`, and how that grows with the number of params."""
+"""What the optimizers cost beside `optax.adam`, and how that grows with the number of params."""
 
 import functools
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from benchmarks.harness import Config, Table, compare
 
 OPTIMIZERS = {
     "optax.adam": optax.adam(1e-3),
+    "game_adam": megjax.game_adam(1e-3),
     "meg": megjax.meg(1e-3, 1e-3, 0.5),
     "meg_adam": megjax.meg_adam(1e-3),
 }
@@ -41,20 +42,31 @@ def _repeated(function: Callable[[Any], Any], carry: Any, calls: int) -> Callabl
 
 
 def _two_updates(
-    optimizer: optax.GradientTransformation, params: Any, gradients: Any, donate: bool
+    optimizer: optax.GradientTransformation, params: Any, gradients: Any, in_place: bool
 ) -> Callable[[], None]:
-    """Returns a thunk that makes two calls, so that both halves of a MEG step count."""
-    update = jax.jit(optimizer.update, donate_argnums=(1,) if donate else ())
-    start = None, optimizer.init(params)
-    return _repeated(lambda carry: update(gradients, carry[1], params), start, 2)
+    """Returns a thunk that makes two calls, so that both halves of a MEG step count.
+
+    With `in_place`, each also applies its updates and donates its inputs, as a training step does.
+    """
+
+    def applied(gradients: Any, state: Any, params: Any) -> tuple[Any, Any]:
+        updates, state = optimizer.update(gradients, state, params)
+        return state, optax.apply_updates(params, updates)
+
+    state = optimizer.init(params)
+    if in_place:
+        call, start = jax.jit(applied, donate_argnums=(1, 2)), jax.tree.map(jnp.copy, params)
+        return _repeated(lambda carry: call(gradients, *carry), (state, start), 2)
+    update = jax.jit(optimizer.update)
+    return _repeated(lambda carry: update(gradients, carry[1], params), (None, state), 2)
 
 
 def _update_table(config: Config, leaves: int) -> Table:
     size = config.scaled(1e7, 1e3)
     params, gradients = (_random_tree(size, leaves, config.dtype) for _ in range(2))
     rows: dict[str, list[Any]] = {name: [name] for name in OPTIMIZERS}
-    for donate in (False, True):
-        thunks = {n: _two_updates(o, params, gradients, donate) for n, o in OPTIMIZERS.items()}
+    for in_place in (False, True):
+        thunks = {n: _two_updates(o, params, gradients, in_place) for n, o in OPTIMIZERS.items()}
         timings = compare(thunks, repeats=2 if config.quick else 21)
         for name, timing in timings.items():
             rows[name] += [500 * timing.seconds, timing.seconds / timings["optax.adam"].seconds]
@@ -68,16 +80,18 @@ def _update_table(config: Config, leaves: int) -> Table:
             "optimizer",
             "ms",
             "× Adam",
-            "ms, state donated",
+            "ms, in place",
             "× Adam",
             "compile, s",
             "state / params",
         ],
         list(rows.values()),
-        f"An update of meg takes {rows['meg'][2]:.2f}× the time of Adam's, and "
-        f"{rows['meg'][4]:.2f}× with the state donated. Two updates make one step. All are "
-        "bound by memory, and meg reads more than Adam: the params, and the gradient once more to "
-        "check that it is finite. Without donation the times vary widely from run to run.",
+        f"An update of `game_adam` takes {rows['game_adam'][2]:.2f}× the time of Adam's, and "
+        f"{rows['game_adam'][4]:.2f}× in place. One of `meg` takes {rows['meg'][2]:.2f}× and "
+        f"{rows['meg'][4]:.2f}×, and two make a step. In place, the updates are also applied, with "
+        "the params and the state donated. All are bound by memory: `game_adam` reads and writes "
+        "a third copy, and reads the gradient once more to check that it is finite. Without "
+        "donation the times vary widely from run to run.",
     )
 
 

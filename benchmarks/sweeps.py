@@ -1,4 +1,4 @@
-"""`sweep` on the paper's grid for gradient descent with momentum: its time and its memory."""
+"""The time and memory of `sweep` on a grid of the paper's, and the time of `sweep_training`."""
 
 import functools
 import itertools
@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 import megjax
+from benchmarks._training_tasks import TASKS, Task
 from benchmarks.harness import Config, Table, compare, log, timed
 from megjax.games import Game, quadratic_game
 
@@ -109,6 +110,63 @@ def time_table(config: Config) -> Table:
     )
 
 
+def _one_run(task: Task, steps: int) -> Callable[[float, float], jax.Array]:
+    """Returns one compiled training run, on the start and the batches of a sweep's first seed."""
+
+    @jax.jit
+    def run(rate: float, lookahead: float) -> jax.Array:
+        optimizer = megjax.game_adam(rate, lookahead=lookahead)
+        start_key, batches_key = jax.random.split(jax.random.fold_in(jax.random.key(0), 0))
+
+        def step(t: jax.Array, carry: Any) -> Any:
+            args = task.batch(jax.random.fold_in(batches_key, t))
+            return megjax.step(optimizer, task.field, *carry, *args)
+
+        params = jax.tree.map(jax.numpy.asarray, task.init(start_key))
+        params, state = jax.lax.fori_loop(0, steps, step, (params, optimizer.init(params)))
+        return task.error(megjax.eval_params(state, params))
+
+    return run
+
+
+def _training_row(config: Config, name: str) -> list[Any]:
+    task, steps = TASKS[name](), config.scaled(4000, quick=20)
+    grid = {"learning_rate": np.geomspace(1e-4, 1e-2, 8), "lookahead": np.linspace(0, 35, 8)}
+    points = list(itertools.product(*(axis.tolist() for axis in grid.values())))
+    run = _one_run(task, steps)
+    common = {"batch": task.batch, "metric": task.error, "num_steps": steps}
+    thunks: dict[str, Callable[[], Any]] = {
+        "sweep": lambda: (
+            megjax.sweep_training(task.field, task.init, megjax.game_adam, grid, **common).final
+        ),
+        "loop": lambda: [run(*point) for point in points],
+    }
+    ours, loop = compare(thunks, repeats=1 if config.quick else 5, budget=2.0).values()
+    # Rounding differs, and a run that circles amplifies that, so only most points need agree.
+    if np.median(np.abs(ours.result.ravel() / np.array(loop.result) - 1)) > 0.01:
+        raise RuntimeError("`sweep_training` and the loop found different errors.")
+    row = [name, ours.seconds, ours.compile_seconds, loop.seconds, loop.compile_seconds]
+    return [*row, loop.seconds / ours.seconds, loop.first / ours.first]
+
+
+def training_table(config: Config) -> Table:
+    """Times 64 training runs in float32, on small tasks of the training benchmark."""
+    with jax.enable_x64(False):
+        names = ["GTD2"] if config.quick else ["GTD2", "bilinear", "mean GAN"]
+        rows = [_training_row(config, name) for name in names]
+    columns = ["task", "`sweep_training`", "its compilation", "loop", "its compilation"]
+    ratios = [row[-2] for row in rows]
+    return Table(
+        "sweep_training_time",
+        "Seconds for 64 training runs in float32, against a Python loop over one compiled run",
+        [*columns, "loop / sweep", "with compilation"],
+        rows,
+        f"Once compiled, `sweep_training` is {min(ratios):.1f}× to {max(ratios):.1f}× as fast. It "
+        "draws each batch once for all points, and keeps every core busy. A model whose own matrix "
+        "products fill the machine gains less.",
+    )
+
+
 def _peak_bytes() -> int:
     """Returns this process's peak resident memory. Linux's `getrusage` includes the parent's."""
     if sys.platform == "linux":
@@ -143,5 +201,5 @@ def memory_table(config: Config) -> Table:
 def run(config: Config) -> list[Table]:
     """Measures time, then memory, which needs a full run on a Unix system."""
     if config.quick or sys.platform == "win32":
-        return [time_table(config)]
-    return [time_table(config), memory_table(config)]
+        return [time_table(config), training_table(config)]
+    return [time_table(config), memory_table(config), training_table(config)]

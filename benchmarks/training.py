@@ -1,158 +1,171 @@
-"""Two small GANs: `meg_adam` against simultaneous Adam, optimistic Adam and ExtraAdam.
+"""`game_adam` against Adam, optimistic Adam, ExtraAdam and Lookahead-Minmax, on ten noisy games.
 
-Every method gets the same number of gradients, on the same batches from the same starts, and the
-same search: one quasi-random design, scored on seeds that the tables do not report.
+All get the same gradients, batches, starts, averaging and search. Settings are picked on some seeds
+and reported on others.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from scipy.stats import qmc
 
-import megjax
-from benchmarks.harness import Config, Table, log
-from examples._gans import GANS, Batch, Gan, Layers, Params, field
+from benchmarks._training_search import (
+    AVERAGED,
+    HALVING,
+    HELD,
+    LAST,
+    METHODS,
+    OURS,
+    RATES_PER_DECADE,
+    REPORTED_SEEDS,
+    Contest,
+    Pick,
+    budget_for,
+    contest,
+)
+from benchmarks._training_tasks import CHOSE_DEFAULTS, TASKS
+from benchmarks.harness import Config, Table, averages, geometric_mean, log
 
-Settings = dict[str, float]
+Contests = Mapping[str, Contest]
 
-REPORTED_SEEDS = (0, 1, 2, 3, 4)
-TUNING_SEEDS = (10, 11)
-AVERAGING_RATE = 0.005
-DEFAULT_RATE = 2e-3
-
-
-def extra_adam(rate: float, b1: float, b2: float) -> optax.GradientTransformation:
-    """ExtraAdam (Gidel et al., 2019): an Adam step to look ahead, then one from where it began."""
-    adam = optax.adam(rate, b1, b2)
-
-    def init(params: Any) -> Any:
-        return adam.init(params), params, jnp.array(False)
-
-    def update(gradients: Any, state: Any, params: Any) -> tuple[Any, Any]:
-        moments, start, ahead = state
-        updates, moments = adam.update(gradients, moments)
-        start = optax.tree.where(ahead, start, params)
-        updates = optax.tree.add(optax.tree.sub(start, params), updates)
-        return updates, (moments, start, ~ahead)
-
-    return optax.GradientTransformation(init, update)
+PEERS = [name for name in METHODS if name != OURS]
+READINGS = {LAST: "last iterate", AVERAGED: "average"}
+# A rate is good if its error is at most this many times the best.
+GOOD = 2
 
 
-def _optimistic(rate: float, b1: float, b2: float, reach: float) -> optax.GradientTransformation:
-    return optax.optimistic_adam_v2(rate, beta=reach, b1=b1, b2=b2)
+def _marked(task: str) -> str:
+    return f"{task} †" if task in CHOSE_DEFAULTS else task
 
 
-def _meg(rate: float, b1: float, b2: float, reach: float, m: float) -> optax.GradientTransformation:
-    return megjax.meg_adam(rate, reach * rate, m, b1=b1, b2=b2)
+def _cell(errors: np.ndarray) -> str:
+    if not np.isfinite(errors).all():
+        return "blew up"
+    return f"{errors.mean():.3g} ± {errors.std(ddof=1):.2g}"
 
 
-# Each method's factory, and how many of the design's settings it takes.
-METHODS: dict[str, tuple[Callable[..., optax.GradientTransformation], int]] = {
-    "simultaneous Adam": (optax.adam, 3),
-    "optimistic Adam": (_optimistic, 4),
-    "ExtraAdam": (extra_adam, 3),
-    "meg_adam": (_meg, 5),
-    "meg_adam, defaults": (megjax.meg_adam, 1),
-}
+def _duel(result: Contest, picks: Mapping[str, Pick]) -> list[Any]:
+    """Returns the peer that did best on the reported seeds, its error, ours, and the ratio."""
+    errors = {name: result.errors(pick) for name, pick in picks.items()}
+    ours = errors.pop(OURS)
+    rival = min(errors, key=lambda name: errors[name].mean())
+    return [rival, _cell(errors[rival]), _cell(ours), float(ours.mean() / errors[rival].mean())]
 
 
-def design(count: int) -> list[Settings]:
-    """Returns the settings to try. `reach` is the optimism, or the look-ahead, over the rate."""
-    return [
-        {
-            "rate": 3e-4 * (1e-2 / 3e-4) ** u[0],
-            "b1": 0.9 * u[1],
-            "b2": 1 - 0.1 * 0.01 ** u[2],
-            "reach": 0.1 * 30 ** u[3],
-            "m": -0.2 + 0.8 * u[4],
-        }
-        for u in qmc.Sobol(5, seed=0).random(count).tolist()
+def _summary(ratios: Mapping[str, float]) -> str:
+    worst = max(ratios, key=ratios.__getitem__)
+    unseen = geometric_mean(x for task, x in ratios.items() if task not in CHOSE_DEFAULTS)
+    return (
+        f"`game_adam` has {averages(ratios.values())} the error of each task's best peer, "
+        f"{unseen:.2f}× on the tasks without †, and at worst {ratios[worst]:.2f}× ({worst})."
+    )
+
+
+def _lowest(result: Contest, picks: Iterable[Pick]) -> float:
+    return float(min(result.errors(pick).mean() for pick in picks))
+
+
+def _rate_table(contests: Contests, decays: int, reading: int) -> Table:
+    rows, ratios, over_adam, held, at_an_end = [], {}, [], [], 0
+    for task, result in contests.items():
+        picks = {name: result.rate_only[name, decays, reading] for name in METHODS}
+        adam = _lowest(result, (p for p in picks.values() if p.trial.family == "Adam"))
+        duel = _duel(result, picks)
+        rows.append([_marked(task), adam, *duel, picks[OURS].trial.rate])
+        ratios[task] = duel[-1]
+        over_adam.append(_lowest(result, [picks[OURS]]) / adam)
+        ahead = picks[OURS]._replace(reading=HELD)
+        held.append(_lowest(result, [ahead]) / _lowest(result, [picks[duel[0]]]))
+        at_an_end += picks[duel[0]].trial.rate in result.rates[[0, -1]]
+    summary = f"{_summary(ratios)} Against the best Adam it has {geometric_mean(over_adam):.2f}×."
+    if reading == LAST:
+        summary += (
+            " The look-ahead point, which a loop holds if it never calls `eval_params`, has "
+            f"{geometric_mean(held):.2f}× the error of the best peer."
+        )
+    if at_an_end:
+        summary += f" The best peer's rate is at an end of the grid on {at_an_end} of the tasks."
+    schedule = "cosine" if decays else "constant"
+    return Table(
+        f"training_{schedule}_{READINGS[reading].split()[0]}",
+        f"Error of the {READINGS[reading]} at a {schedule} rate, with only the rate tuned",
+        ["task", "best Adam", "best peer", "its error", "`game_adam`", "ratio", "at the rate"],
+        rows,
+        summary,
+    )
+
+
+def _everything_table(contests: Contests) -> Table:
+    rows, ratios = [], {}
+    for task, result in contests.items():
+        duel, (trial, reading) = _duel(result, result.everything), result.everything[OURS]
+        names = ("rate", "b1", "b2", "lookahead", "smoothing")
+        words = [f"{name} {getattr(trial, name):.3g}" for name in names]
+        words += ["cosine"] * trial.decays + ["averaged"] * (reading == AVERAGED)
+        rows.append([_marked(task), *duel, ", ".join(words)])
+        ratios[task] = duel[-1]
+    return Table(
+        "training_everything",
+        "Error with everything tuned for every method, the schedule and averaging included",
+        ["task", "best peer", "its error", "`game_adam`", "ratio", "with the settings"],
+        rows,
+        _summary(ratios),
+    )
+
+
+def good_decades(contests: Contests, method: str, reading: int, against: list[str]) -> float:
+    """Returns the mean width of the rates whose error is near the best of the methods `against`."""
+    counts = []
+    for result in contests.values():
+        lowest = min(result.by_rate[name][:, reading].min() for name in against)
+        counts.append(np.sum(result.by_rate[method][:, reading] <= GOOD * lowest))
+    return float(np.mean(counts)) / RATES_PER_DECADE
+
+
+def _range_table(contests: Contests) -> Table:
+    rows = [
+        [name, *(good_decades(contests, name, r, x) for r in READINGS for x in ([name], PEERS))]
+        for name in METHODS
     ]
+    return Table(
+        "training_range",
+        f"Decades of constant rates whose error is within {GOOD}× of the best, as a mean of tasks",
+        ["method", *(f"{r}: {x} best" for r in READINGS.values() for x in ("own", "peers'"))],
+        rows,
+        "The best is the method's own lowest error, or any peer's lowest, on the tuning seeds. "
+        "A method whose error is large at every rate looks wide against its own best.",
+    )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _train(method: str, values: Sequence[float], params: Params, batches: Batch) -> list[Layers]:
-    """Returns the last generator and the averaged one. Every update takes a new batch."""
-    optimizer = METHODS[method][0](*values)
-
-    def update(carry: Any, batch: Batch) -> tuple[Any, None]:
-        params, state, average = carry
-        updates, state = optimizer.update(field(params, batch), state, params)
-        params = optax.apply_updates(params, updates)
-        if method == "ExtraAdam":
-            iterate = optax.tree.where(state[2], state[1], params)
-        else:
-            iterate = megjax.eval_params(state, params)
-        average = optax.incremental_update(iterate["generator"], average, AVERAGING_RATE)
-        return (params, state, average), None
-
-    start = params, optimizer.init(params), params["generator"]
-    (params, _, average), _ = jax.lax.scan(update, start, batches)
-    return [params["generator"], average]
+def _halving_table(contests: Contests) -> Table:
+    rows = []
+    for task, result in contests.items():
+        full, halved = result.errors(result.full_sweep), result.errors(result.halved)
+        within = halved.mean() <= full.mean() + full.std(ddof=1)
+        rows.append([task, result.halving_share, _cell(full), _cell(halved), within])
+    return Table(
+        "training_halving",
+        f"`halving={HALVING}` over all of `game_adam`'s trials: the error of the pick's average",
+        ["task", "share of the gradients", "full sweep", "halving", "within one s.d."],
+        rows,
+        f"Halving spends at most {max(row[1] for row in rows):.3f} of the gradients, and its pick "
+        f"is within the seeds' noise on {sum(row[-1] for row in rows)} of {len(rows)} tasks.",
+    )
 
 
-@functools.lru_cache(maxsize=1)
-def _batches(gan: Gan, seed: int, count: int) -> Batch:
-    return jax.vmap(gan.batch)(jax.random.split(jax.random.key(seed), count))
-
-
-def errors(gan: Gan, method: str, values: Sequence[float], seed: int, evals: int) -> list[float]:
-    """Returns the errors of one run's last and averaged generators."""
-    generators = _train(method, values, gan.init(seed), _batches(gan, seed, evals))
-    return [gan.error(gan.sample(generator)) for generator in generators]
-
-
-def _row(gan: Gan, method: str, trials: list[Settings], evals: int) -> list[Any]:
-    """Returns a method's cells, tuned once for the last generator and once for the average."""
-    names = list(trials[0])[: METHODS[method][1]]
-    points = [tuple(trial[name] for name in names) for trial in trials]
-    if len(names) == 1:
-        best = [(DEFAULT_RATE,)] * 2
-    else:
-        scores = [[errors(gan, method, p, seed, evals) for p in points] for seed in TUNING_SEEDS]
-        best = [points[i] for i in np.mean(scores, axis=0).argmin(axis=0)]
-    results = [
-        {point: errors(gan, method, point, seed, evals) for point in set(best)}
-        for seed in REPORTED_SEEDS
-    ]
-    cells: list[Any] = [method]
-    for which, point in enumerate(best):
-        sample = [result[point][which] for result in results]
-        chosen = ", ".join(f"{name} {x:.3g}" for name, x in zip(names, point, strict=True))
-        cells += [np.mean(sample), np.std(sample, ddof=1), chosen]
-    log(*cells)
-    return cells
+def tables(contests: Contests) -> list[Table]:
+    """Returns the tables of finished contests."""
+    by_rate = [_rate_table(contests, decays, reading) for decays in (0, 1) for reading in READINGS]
+    return [*by_rate, _everything_table(contests), _range_table(contests), _halving_table(contests)]
 
 
 def run(config: Config) -> list[Table]:
-    """Returns a table for each GAN. They train in float32, whatever the dtype asked for."""
-    evals = 2 * config.scaled(3000, 10)
-    trials = design(2 if config.quick else 16)
-    methods = ["ExtraAdam", "meg_adam"] if config.quick else list(METHODS)
-    columns = ["method", "last", "s.d.", "its settings", "averaged", "s.d.", "its settings"]
-    tables = []
-    for name in ["mixture"] if config.quick else GANS:
-        with jax.enable_x64(False):
-            gan = GANS[name]()
-            rows = [_row(gan, method, trials, evals) for method in methods]
-        ours = rows[methods.index("meg_adam")]
-        peers = rows[: methods.index("meg_adam")]
-        last, averaged = (ours[i] / min(peer[i] for peer in peers) for i in (1, 4))
-        title = (
-            f"GAN on the {name}, in float32: {gan.measure} after {evals} gradients, as the mean "
-            f"and standard deviation of {len(REPORTED_SEEDS)} seeds (lower is better)"
-        )
-        summary = (
-            f"Tuned meg_adam has {last:.2f}× the error of the best peer with the last generator, "
-            f"and {averaged:.2f}× with the averaged one. Each method had {len(trials)} trials on "
-            f"{len(TUNING_SEEDS)} other seeds. The defaults were chosen beforehand on these two "
-            "GANs, with further seeds and more trials, so their row is no equal contest."
-        )
-        tables.append(Table(f"training_{name}", title, columns, rows, summary))
-    _batches.cache_clear()
-    return tables
+    """Holds a contest on each task. They train in float32, whatever the dtype asked for."""
+    contests = {}
+    with jax.enable_x64(False):
+        for name in ["GTD2"] if config.quick else TASKS:
+            task = TASKS[name]()
+            contests[name] = contest(task, budget_for(task, config.scaled(4000, 200), config.quick))
+            log(name, f"{len(contests[name].reported)} picks on {len(REPORTED_SEEDS)} seeds")
+    return tables(contests)

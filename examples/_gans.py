@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.axes import Axes
 from sklearn.datasets import load_digits
 
 import megjax
@@ -20,10 +21,12 @@ MODES = 2 * np.stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np
 SPREAD = 0.1
 
 
-def _new_layers(rng: np.random.Generator, widths: Sequence[int]) -> Layers:
+def new_layers(key: jax.Array, widths: Sequence[int]) -> Layers:
+    """Returns the random weights and zero biases of a multilayer perceptron."""
+    keys, shapes = jax.random.split(key, len(widths) - 1), itertools.pairwise(widths)
     return [
-        (jnp.asarray(rng.normal(0, m**-0.5, (m, n)), jnp.float32), jnp.zeros(n, jnp.float32))
-        for m, n in itertools.pairwise(widths)
+        (jax.random.normal(key, (m, n), jnp.float32) / m**0.5, jnp.zeros(n, jnp.float32))
+        for key, (m, n) in zip(keys, shapes, strict=True)
     ]
 
 
@@ -48,15 +51,15 @@ class Gan:
     generator: Sequence[int]
     critic: Sequence[int]
     draw: Callable[[jax.Array], jax.Array]
-    error: Callable[[np.ndarray], float]
+    error: Callable[[jax.Array], jax.Array]
     measure: str
 
-    def init(self, seed: int) -> Params:
+    def init(self, key: jax.Array) -> Params:
         """Returns both players' random starting weights."""
-        rng = np.random.default_rng(seed)
+        first, second = jax.random.split(key)
         return {
-            "generator": _new_layers(rng, self.generator),
-            "critic": _new_layers(rng, self.critic),
+            "generator": new_layers(first, self.generator),
+            "critic": new_layers(second, self.critic),
         }
 
     def batch(self, key: jax.Array) -> Batch:
@@ -65,10 +68,10 @@ class Gan:
         noise = jax.random.normal(noise_key, (BATCH, self.generator[0]), jnp.float32)
         return noise, self.draw(data_key)
 
-    def sample(self, generator: Layers) -> np.ndarray:
+    def sample(self, generator: Layers) -> jax.Array:
         """Returns 4000 samples, always from the same noise."""
         noise = np.random.default_rng(0).standard_normal((4000, self.generator[0]), np.float32)
-        return np.asarray(_network(generator, jnp.asarray(noise)))
+        return _network(generator, jnp.asarray(noise))
 
 
 def _generator_loss(params: Params, batch: Batch) -> jax.Array:
@@ -97,10 +100,10 @@ def mixture() -> Gan:
         centers = jax.random.choice(mode_key, MODES.astype(np.float32), (BATCH,))
         return centers + SPREAD * jax.random.normal(noise_key, (BATCH, 2), jnp.float32)
 
-    def error(samples: np.ndarray) -> float:
-        near = np.linalg.norm(samples[:, None] - MODES[None], axis=-1) < 3 * SPREAD
+    def error(samples: jax.Array) -> jax.Array:
+        near = jnp.linalg.norm(samples[:, None] - MODES[None], axis=-1) < 3 * SPREAD
         excess = near.mean(axis=0) - (1 - np.exp(-4.5)) / len(MODES)
-        return float(np.abs(excess).sum() + abs(excess.sum())) / 2
+        return (jnp.abs(excess).sum() + jnp.abs(excess.sum())) / 2
 
     return Gan((4, 32, 32, 2), (2, 32, 32, 1), draw, error, "total variation over the modes")
 
@@ -115,18 +118,27 @@ def digits() -> Gan:
     variances, axes = np.linalg.eigh(covariance)
     root = (axes * np.sqrt(variances.clip(0))) @ axes.T
 
-    def error(samples: np.ndarray) -> float:
-        if not np.isfinite(samples).all():
-            return np.inf
-        other = np.cov(samples.T)
-        overlap = np.sqrt(np.linalg.eigvalsh(root @ other @ root).clip(0)).sum()
-        shift = np.sum((samples.mean(axis=0) - mean) ** 2)
-        return float(shift + np.trace(covariance + other) - 2 * overlap)
+    def error(samples: jax.Array) -> jax.Array:
+        other = jnp.cov(samples.T)
+        overlap = jnp.sqrt(jnp.linalg.eigvalsh(root @ other @ root).clip(0)).sum()
+        shift = jnp.sum((samples.mean(axis=0) - mean) ** 2)
+        return shift + jnp.trace(covariance + other) - 2 * overlap
 
     def draw(key: jax.Array) -> jax.Array:
         return jax.random.choice(key, images, (BATCH,))
 
     return Gan((16, 64, 64), (64, 64, 1), draw, error, "Fréchet distance on pixels")
+
+
+def show(axes: Axes, samples: jax.Array | np.ndarray, title: str) -> None:
+    """Draws points in the plane, or a grid of 8 × 8 images."""
+    if samples.shape[1] == 2:
+        axes.scatter(*samples[:1000].T, s=3, alpha=0.5, linewidths=0)
+        axes.set(xlim=(-2.7, 2.7), ylim=(-2.7, 2.7), aspect="equal")
+    else:
+        tiles = np.pad(samples[:36].reshape(6, 6, 8, 8), [(0, 0)] * 2 + [(1, 1)] * 2, "minimum")
+        axes.imshow(np.block([list(row) for row in tiles]), cmap="gray_r", vmin=-1, vmax=1)
+    axes.set(title=title, xticks=[], yticks=[])
 
 
 GANS = {"mixture": mixture, "digits": digits}

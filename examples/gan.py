@@ -1,55 +1,42 @@
-"""GANs on a ring of Gaussians and on scikit-learn's digits: `meg_adam` with iterate averaging."""
+"""GANs on a ring of Gaussians and on scikit-learn's digits: `game_adam` with averaging."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-import optax
-from matplotlib.axes import Axes
 from tqdm import trange
 
 import megjax
 from examples import _common
-from examples._gans import GANS, Gan, field
+from examples._gans import GANS, Gan, field, show
 
 STEPS_PER_ROUND = 100
 
 
-def train(gan: Gan, rounds: int, seed: int, label: str) -> dict[str, np.ndarray]:
+def train(gan: Gan, rounds: int, seed: int, label: str) -> dict[str, jax.Array]:
     """Returns samples from the first, the last and the averaged generator."""
-    optimizer = megjax.meg_adam(2e-3)
-    averager = optax.ema(0.99)
-
-    def step(carry: Any, batch: Any) -> tuple[Any, None]:
-        params, state, _, averager_state = carry
-        params, state = megjax.step(optimizer, field, params, state, batch)
-        # After a whole step the params are the iterate, never the look-ahead point.
-        return (params, state, *averager.update(params["generator"], averager_state)), None
+    optimizer = megjax.averaged(megjax.game_adam(2e-3))
 
     @jax.jit
     def one_round(carry: Any, key: jax.Array) -> Any:
-        batches = jax.vmap(gan.batch)(jax.random.split(key, STEPS_PER_ROUND))
-        return jax.lax.scan(step, carry, batches)[0]
+        def step(carry: Any, key: jax.Array) -> tuple[Any, None]:
+            return megjax.step(optimizer, field, *carry, gan.batch(key)), None
 
-    params = gan.init(seed)
-    first = params["generator"]
-    carry = params, optimizer.init(params), first, averager.init(first)
+        return jax.lax.scan(step, carry, jax.random.split(key, STEPS_PER_ROUND))[0]
+
+    start_key, batches_key = jax.random.split(jax.random.key(seed))
+    first = gan.init(start_key)
+    params, state = first, optimizer.init(first)
     for i in trange(rounds, desc=label, unit="step", unit_scale=STEPS_PER_ROUND):
-        carry = jax.block_until_ready(one_round(carry, jax.random.fold_in(jax.random.key(seed), i)))
-    generators = {"untrained": first, "last": carry[0]["generator"], "averaged": carry[2]}
-    return {name: gan.sample(generator) for name, generator in generators.items()}
-
-
-def show(axes: Axes, samples: np.ndarray, title: str) -> None:
-    """Draws points in the plane, or a grid of 8 × 8 images."""
-    if samples.shape[1] == 2:
-        axes.scatter(*samples[:1000].T, s=3, alpha=0.5, linewidths=0)
-        axes.set(xlim=(-2.7, 2.7), ylim=(-2.7, 2.7), aspect="equal")
-    else:
-        tiles = np.pad(samples[:36].reshape(6, 6, 8, 8), [(0, 0)] * 2 + [(1, 1)] * 2, "minimum")
-        axes.imshow(np.block([list(row) for row in tiles]), cmap="gray_r", vmin=-1, vmax=1)
-    axes.set(title=title, xticks=[], yticks=[])
+        key = jax.random.fold_in(batches_key, i)
+        params, state = jax.block_until_ready(one_round((params, state), key))
+    stages = {
+        "untrained": first,
+        "last": megjax.eval_params(state.inner_state, params),
+        "averaged": megjax.eval_params(state, params),
+    }
+    return {name: gan.sample(stage["generator"]) for name, stage in stages.items()}
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, float]]:
@@ -63,8 +50,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, float]]:
     errors = {}
     for name, row in zip(options.data, panels, strict=True):
         gan = GANS[name]()
-        samples = train(gan, 5 if options.quick else 150, options.seed, name)
-        errors[name] = {which: gan.error(points) for which, points in samples.items()}
+        samples = train(gan, 5 if options.quick else 200, options.seed, name)
+        errors[name] = {which: float(gan.error(points)) for which, points in samples.items()}
         report = ", ".join(f"{which} {error:.3g}" for which, error in errors[name].items())
         print(f"{name}, {gan.measure}: {report}")
         real = jax.vmap(gan.draw)(jax.random.split(jax.random.key(0), 16))

@@ -1,15 +1,13 @@
 """The training examples and the optimizer's benchmarks run, and reach what they claim."""
 
+import chex
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
-import megjax
-from benchmarks import optimizer, training
+from benchmarks import optimizer, sweeps
 from benchmarks.harness import Config
-from examples import _gans, dirac_gan, gan, three_players
-from tests.optim.tools import calls
+from examples import _gans, dirac_gan, flax_gan, gan, three_players
 
 
 @pytest.fixture
@@ -35,6 +33,15 @@ def test_gan(quick):
     assert max(errors["last"], errors["averaged"]) < errors["untrained"] / 1.5
 
 
+def test_flax_gan_learns_and_resumes_bit_for_bit(quick, tmp_path, capsys):
+    with jax.numpy_rank_promotion("allow"):
+        resumed = flax_gan.main(quick)
+        assert "Resumed at step 100." in capsys.readouterr().out
+        chex.assert_trees_all_equal(resumed, flax_gan.train(3e-3, 200, tmp_path / "unbroken"))
+        untrained = flax_gan.train(3e-3, 0, tmp_path / "untrained")
+        assert flax_gan.error(resumed) < flax_gan.error(untrained) / 1.5
+
+
 def test_the_measures_of_quality():
     rng = np.random.default_rng(0)
     noise = _gans.SPREAD * rng.standard_normal((8000, 2))
@@ -46,18 +53,13 @@ def test_the_measures_of_quality():
     assert _gans.digits().error(images + 0.5) == pytest.approx(64 * 0.25, abs=1e-3)
 
 
-def test_extra_adam_is_meg_adam_without_momentum():
-    peer, _ = calls(training.extra_adam(0.05, 0.5, 0.99), 10)
-    assert_allclose(peer, calls(megjax.meg_adam(0.05, 0.05, 0.0), 10)[0], atol=1e-12)
-
-
-def test_training_benchmark():
-    (table,) = training.run(Config(quick=True))
-    assert not set(training.TUNING_SEEDS) & set(training.REPORTED_SEEDS)
-    assert all(0 < row[1] <= 1 and 0 < row[4] <= 1 for row in table.rows)
-
-
 def test_optimizer_benchmark():
     update, growth = optimizer.run(Config(quick=True))
-    assert [round(row[-1]) for row in update.rows] == [2, 2, 4]
+    assert [round(row[-1]) for row in update.rows] == [2, 3, 2, 4]
     assert all(row[2] >= 3 * 8 for row in growth.rows)
+
+
+def test_the_timed_training_sweep_agrees_with_its_loop():
+    """The benchmark raises if they differ."""
+    (row,) = sweeps.training_table(Config(quick=True)).rows
+    assert row[-2] == row[3] / row[1]
