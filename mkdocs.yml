@@ -21,6 +21,9 @@ validation:
 # A page that is not listed here goes to the end of the guide.
 nav:
   - Home: index.md
+  - Tutorials:
+      - tutorials/gan.md
+      - tutorials/sweep.md
   - Guide:
       - solving.md
       - choosing.md

@@ -21,7 +21,7 @@ import pytest
 import megjax
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = [
     importlib.import_module(found.name)
     for found in pkgutil.walk_packages(megjax.__path__, "megjax.")
