@@ -125,7 +125,7 @@ def equilibrate(
     like: Tree,
     *,
     samples: Any = _FEWEST_SAMPLES,
-    started: Any = False,
+    once: Any = False,
     budget: Any = math.inf,
     seed: Any = 0,
     tie: Callable[[Tree], Tree] | None = None,
@@ -137,7 +137,7 @@ def equilibrate(
         like: an example of its argument.
         samples: the products of each kind in the first round. 0 does nothing, and 1 is a glance,
             which goes on only if the map is very uneven.
-        started: whether to go on even if the map is about even.
+        once: whether to take exactly one round, even if the map is about even.
         budget: the most products to spend.
         seed: chooses the random vectors.
         tie: averages over groups of entries that must share their scales.
@@ -158,7 +158,7 @@ def equilibrate(
         return scales, progress
 
     zeros = jax.tree.map(jnp.zeros_like, moduli(like))
-    rounds = jnp.asarray(started).astype(jnp.int32)
+    rounds = jnp.where(once, _MOST_ROUNDS - 1, 0).astype(jnp.int32)
     first = Scales(zeros, zeros), _Progress(samples, rounds, jnp.int32(0))
     scales, progress = loop(lambda carry: carry[1].samples > 0, refine, first)
     return scales, progress.rounds > 0, progress.spent

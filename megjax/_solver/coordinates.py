@@ -7,11 +7,10 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from megjax._core.problem import Problem
 from megjax._core.solution import Scaling, Solution
-from megjax._core.tree import Tree, combine, flatten, moduli, norm, reciprocal, subtract
+from megjax._core.tree import Tree, combine, norm, reciprocal, subtract
 from megjax._solver.adaptive.method import SelfTuning
 from megjax._solver.head_start import HeadStart, next_trend
 from megjax._solver.loop import complete, finish, start
@@ -22,16 +21,6 @@ from megjax._solver.run import Limits, Method, Run
 # A field has the wrong sign if its change over a run points against the run's move, with a cosine
 # below this. That of a monotone field is never below 0.
 _OPPOSED = -0.5
-
-
-def _first_player(params: Tree) -> Tree:
-    """Returns 1 on entries that are surely one player's: the first leaf, or a lone leaf's first."""
-    leaves, structure = flatten(moduli(params))
-    marks = [jnp.zeros_like(x) for x in leaves]
-    first, *others = (i for i, x in enumerate(leaves) if x.size)
-    mark = marks[first]
-    marks[first] += 1 if others else np.eye(1, mark.size, dtype=mark.dtype).reshape(mark.shape)
-    return structure.unflatten(marks)
 
 
 def _is_reversed(first: Run, last: Run) -> jax.Array:
@@ -72,10 +61,7 @@ def iterate(
             scaling = head.scaling and Scaling(*map(packing.pack, head.scaling))
             trend = None if head.trend is None else jax.vmap(packing.pack)(head.trend)
             trend = trend and jax.tree.map(lambda x, w: x.astype(w.dtype), trend, first.params)
-            marks = packing.pack(_first_player(params))
-            run = method.begin(
-                problem, run, limits, head._replace(scaling=scaling, trend=trend), marks
-            )
+            run = method.begin(problem, run, limits, head._replace(scaling=scaling, trend=trend))
         run = complete(problem, method, run, limits, progress)
         solution, reversed_sign = finish(problem, method, run), _is_reversed(first, run)
         changes = {"params": packing.unpack(solution.params), "aux": aux}

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from megjax._core.control import one_kernel, when
 from megjax._core.problem import Problem
@@ -28,7 +29,6 @@ from megjax._core.tree import (
 from megjax._linalg.equilibrate import Scales, equilibrate
 from megjax._linalg.noise import noise_like
 from megjax._linalg.operator import Operator
-from megjax._linalg.sides import find_sides
 from megjax._solver.run import Run
 
 # Powers of two need only an exponent, and this type has that of float32 in half the memory.
@@ -43,14 +43,16 @@ _OWN_WEIGHT = 3.0
 _FAR = math.log(100)
 # and the two products of a glance are a small share of the evaluations since the last one.
 _GLANCE_EVERY = 30
-# A run is slow after so many evaluations, and again each time that they have grown by the factor.
-# Under a projection the balance of the two sides needs frequent care.
-_SLOW = {False: (400, 3.0), True: (150, 1.4)}
-# The share of its evaluations that a slow run may spend on its scales, beyond a first few.
+# Without a projection, a run is slow after so many evaluations, and again each time that they have
+# grown by the factor.
+_SLOW, _SLOWER = 400, 3.0
+# The share of its evaluations that a run may spend on its scales, beyond a first few.
 _SHARE, _FIRST_PRODUCTS = 0.1, 64
-# The share, on a logarithmic scale, of the two sides' imbalance that one renewal removes. Removing
-# all of it can run away. No renewal shifts the balance by more than so many bits.
-_BALANCING, _MOST_SHIFT = 0.7, 6
+# Under a projection the scales are steered this often: every so many evaluations, or after that
+# share of the run if it is more. Each time takes so many samples of the Jacobian's rows.
+_STEER_EVERY, _STEER_SHARE, _STEER_SAMPLES = 100, 0.05, 4
+# An entry at rest counts as having moved this share of the mean, since it may yet leave its bound.
+_AT_REST = 0.3
 # The slope that sets η is measured over this share of the params' length.
 _SECANT_SHARE = 0.01
 
@@ -69,13 +71,11 @@ class Units(NamedTuple):
     Attributes:
         schedule: see `Schedule`.
         step: the η of the scaled game's natural residual.
-        sides: ±1 for the two sides of a saddle problem, or 0 where the side is not yet known.
-        anchor: the point at which the sides were last balanced.
+        anchor: the point at which the scales were last looked at.
     """
 
     schedule: Schedule
     step: jax.Array | None
-    sides: Tree
     anchor: Tree
 
 
@@ -105,9 +105,9 @@ def scaled(problem: Problem, scaling: Scaling | None, step: jax.Array | None) ->
 
 
 def first_units(
-    problem: Problem, run: Run, given: Scaling | None, first_player: Tree, budget: jax.Array
+    problem: Problem, run: Run, given: Scaling | None, budget: jax.Array
 ) -> tuple[Run, Units]:
-    """Puts a run into the `given` scales, or scales of 1. `first_player` is 1 on one side."""
+    """Puts a run into the `given` scales, or scales of 1."""
     constrained, step = problem.projection is not None, problem.step
     if given is None:
         ones = jax.tree.map(lambda x: jnp.ones_like(x, SCALE_DTYPE), moduli(run.params))
@@ -120,10 +120,8 @@ def first_units(
         if constrained:
             step = scaled(problem, scaling, None).with_step(params, value, budget > 0).step
             run = run._replace(num_evals=run.num_evals + (budget > 0).astype(jnp.int32))
-    schedule = Schedule(jnp.int32(0), run.merit, jnp.int32(_SLOW[constrained][0]))
-    if not constrained:
-        return run, Units(schedule, None, None, None)
-    return run, Units(schedule, step, first_player, run.params)
+    schedule = Schedule(jnp.int32(0), run.merit, jnp.int32(_STEER_EVERY if constrained else _SLOW))
+    return run, Units(schedule, step, run.params if constrained else None)
 
 
 def _group_means(values: Tree, chosen: Tree) -> tuple[jax.Array, jax.Array]:
@@ -154,36 +152,27 @@ def _by_player(scales: Scales) -> Scales:
     return Scales(jax.tree.map(jnp.add, columns, weights), columns)
 
 
-def _log_ratio(vector: Tree, sides: Tree) -> jax.Array:
-    """Returns log2 of the length of side +1's part over that of side -1's, or NaN if both are 0."""
-    squares = jax.tree.map(jnp.square, moduli(combine((reciprocal(norm(vector)), vector))))
-    parts = (
-        jax.tree.map(lambda x, s, k=k: jnp.where(s == k, x, 0), squares, sides) for k in (1, -1)
-    )
-    upper, lower = reduce_trees(jax.lax.add, *parts)
-    return (jnp.log2(upper) - jnp.log2(lower)) / 2
+def _steered(problem: Problem, scales: Scales, move: Tree, step: jax.Array) -> Scales:
+    """Raises the scales of the entries that have moved furthest, and lowers the others'.
 
+    A first-order method needs steps in proportion to the Jacobian's norm times the distance to go.
+    Evening out the Jacobian looks at the first factor alone, and in a linear program it cannot even
+    fix the ratio of primal to dual scales. The product is least when each row's size is in
+    proportion to its entry's distance, for which the last move stands in. PDLP (Applegate et al.,
+    2021) sets one primal weight from the moves; this sets one for every entry.
 
-def _balanced(run: Run, units: Units, scales: Scales, first: jax.Array) -> Scales:
-    """Shifts the scales of the two sides of a saddle problem in opposite directions.
-
-    In a linear program that leaves the Jacobian as it is, so evening it out cannot choose the
-    shift. Instead both sides should have about as far to go. That is judged by how far each has
-    moved, as in PDLP (Applegate et al., 2021), and at the start by the sizes of their fields.
+    A factor common to all scales changes nothing. It is chosen to keep the η in `step` near 1.
     """
-    rows, columns = jax.tree.map(jnp.exp2, scales)
-    upper, lower = _group_means(scales.columns, units.sides)
-    drift = upper - lower  # The shift that evening out has made along the way.
-    moved = _log_ratio(divide(subtract(run.params, units.anchor), columns), units.sides) + drift
-    pushed = -_log_ratio(multiply(run.value, rows), units.sides)
-    shift = jnp.clip(_BALANCING * moved, -_MOST_SHIFT, _MOST_SHIFT) - drift
-    shift = jnp.where(first, jnp.where(jnp.isfinite(pushed), pushed, 0), shift)
-    shift = jnp.round(jnp.where(jnp.isnan(shift), -drift, shift))
-    half = jnp.floor(shift / 2)
-    shifts = jax.tree.map(
-        lambda s: jnp.where(s > 0, shift - half, jnp.where(s < 0, -half, 0)).astype(s.dtype),
-        units.sides,
-    )
+    assert problem.tie is not None
+    squares = jax.tree.map(jnp.square, moduli(combine((reciprocal(norm(move)), move))))
+
+    def shift(square: jax.Array, row: jax.Array, column: jax.Array) -> jax.Array:
+        own = jnp.log2((dimension(move) * square) ** 0.5 + _AT_REST)
+        # Nothing would stop the scale of an unknown that the game ignores from falling for ever.
+        ignored = (square == 0) & (row == 0) & (column == 0)
+        return (jnp.where(ignored, 0, own) + jnp.log2(step).astype(own.dtype)) / 2
+
+    shifts = jax.tree.map(shift, problem.tie(squares), *scales)
     return Scales(*(jax.tree.map(jnp.add, x, shifts) for x in scales))
 
 
@@ -202,20 +191,32 @@ def _face_step(problem: Problem, operator: Operator, params: Tree, value: Tree) 
 def _terms(
     schedule: Schedule, run: Run, stale: jax.Array, budget: jax.Array, constrained: bool, free: bool
 ) -> tuple[jax.Array, jax.Array, jax.Array, Schedule]:
-    """Returns the first round's samples, whether the run is slow, the budget and the schedule."""
+    """Returns the first round's samples, whether to steer, the budget and the schedule."""
     now = run.num_evals
-    slow = now >= schedule.slow_at
-    far = stale & (run.merit < schedule.merit - _FAR) & (now >= schedule.looked_at + _GLANCE_EVERY)
-    samples = jnp.where(slow, 2, jnp.where(far | (schedule.looked_at == 0) | free, 1, 0))
-    later = (_SLOW[constrained][1] * now.astype(run.merit.dtype)).clip(max=2**30).astype(jnp.int32)
+    first, slow, real = (
+        schedule.looked_at == 0,
+        now >= schedule.slow_at,
+        now.astype(run.merit.dtype),
+    )
+    if constrained:
+        samples = jnp.where(first, 1, jnp.where(slow, _STEER_SAMPLES, 0))
+        later = real + jnp.maximum(_STEER_EVERY, _STEER_SHARE * real)
+    else:
+        far = (
+            stale
+            & (run.merit < schedule.merit - _FAR)
+            & (now >= schedule.looked_at + _GLANCE_EVERY)
+        )
+        samples, later = jnp.where(slow, 2, jnp.where(far | first | free, 1, 0)), _SLOWER * real
     looks = samples > 0
     schedule = Schedule(
         jnp.where(looks, now, schedule.looked_at),
         jnp.where(looks, run.merit, schedule.merit),
-        jnp.where(slow, later, schedule.slow_at),
+        jnp.where(slow, later.clip(max=2**30).astype(jnp.int32), schedule.slow_at),
     )
-    allowed = _FIRST_PRODUCTS + (_SHARE * now.astype(run.merit.dtype)).astype(jnp.int32)
-    return samples.astype(jnp.int32), slow, jnp.minimum(budget // 2, allowed), schedule
+    allowed = _FIRST_PRODUCTS + (_SHARE * real).astype(jnp.int32)
+    steers = slow & ~first & constrained
+    return samples.astype(jnp.int32), steers, jnp.minimum(budget // 2, allowed), schedule
 
 
 class Renewal(NamedTuple):
@@ -225,6 +226,7 @@ class Renewal(NamedTuple):
     units: Units
     operator: Operator
     changed: jax.Array
+    steered: jax.Array
 
 
 def renew(
@@ -246,23 +248,16 @@ def renew(
         budget: the evaluations that are left.
     """
     assert run.scaling is not None
-    constrained, first = problem.projection is not None, units.schedule.looked_at == 0
-    samples, slow, budget, schedule = _terms(
+    constrained = problem.projection is not None
+    samples, steers, budget, schedule = _terms(
         units.schedule, run.scalars(), stale, budget, constrained, not operator.cost
     )
     options: dict[str, Any] = {"seed": run.num_evals, "tie": problem.tie, "budget": budget}
-    scales, uneven, spent = equilibrate(operator, run.params, samples=samples, **options)
+    scales, _, spent = equilibrate(operator, run.params, samples=samples, once=steers, **options)
+    if constrained:
+        steered = _steered(problem, scales, subtract(run.params, units.anchor), units.step)
+        scales = optax.tree.where(steers, steered, scales)
     scales = _by_player(scales)
-    balances = jnp.bool_(False)
-    if problem.tie is not None:
-        balances = slow | (first & uneven)
-        search = balances & (
-            reduce_trees(jax.lax.max, jax.tree.map(jnp.negative, units.sides))[0] == 0
-        )
-        sides, cost = find_sides(operator, run.params, units.sides, jnp.where(search, budget, 0))
-        sides = jax.tree.map(jnp.sign, problem.tie(sides))
-        units, spent = units._replace(sides=sides), spent + cost
-        scales = when(balances, lambda scales: _balanced(run, units, scales, first), scales)
 
     old = run.scaling
     logs = jax.tree.map(lambda x: jnp.log2(x.astype(jnp.float32)), old)
@@ -292,7 +287,7 @@ def renew(
             (units.step, run.params),
         )[0]
         anchor = jax.tree.map(
-            lambda here, there: jnp.where(balances, here, there),
+            lambda here, there: jnp.where(steers, here, there),
             run.params,
             divide(units.anchor, columns),
         )
@@ -301,4 +296,4 @@ def renew(
             spent + operator.cost * changed.astype(spent.dtype),
         )
     run = run._replace(num_evals=run.num_evals + spent.astype(jnp.int32))
-    return Renewal(run, units._replace(schedule=schedule), operator, changed)
+    return Renewal(run, units._replace(schedule=schedule), operator, changed, steers)

@@ -43,6 +43,11 @@ class Estimate(NamedTuple):
     exhausted: jax.Array
 
 
+def _aside(point: jax.Array, noise: jax.Array) -> jax.Array:
+    info = jnp.finfo(point.dtype)
+    return point + noise * (_ASIDE * info.eps * jnp.abs(point) + info.tiny / info.eps).astype(noise.dtype)
+
+
 def _natural_product(problem: Problem, params: Tree, value: Tree, operator: Operator) -> Map:
     """Returns the Jacobian of the natural residual, `(I - D) / η + D J`, where D is that of Π."""
     step = problem.step
@@ -51,8 +56,7 @@ def _natural_product(problem: Problem, params: Tree, value: Tree, operator: Oper
     # Exactly on a bound, `jnp.clip` has a derivative of ½, which belongs to neither of the faces
     # that meet there. Just aside it has that of one of them.
     moved = combine((1, params), (-step, value))
-    shift = _ASIDE * epsilon(params) * norm(moved) / dimension(params) ** 0.5
-    aside = combine((1, moved), (shift, noise_like(params, 0)))
+    aside = jax.tree.map(_aside, moved, noise_like(params, 0))
     face = jacobian(problem.project, aside, problem.project(aside)).forward
 
     def product(u: Tree) -> Tree:

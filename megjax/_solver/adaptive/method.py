@@ -59,6 +59,8 @@ _SMALL_MATRICES = 8
 _SLOWEST = 35
 # Where the Jacobian vanishes, a first step moves the params by at most this.
 _LONGEST_STEP = 1e3
+# A guard ends when the scales are due to be steered, but gets at least this many evaluations.
+_SHORTEST = 32
 
 
 class _Tier(NamedTuple):
@@ -98,8 +100,10 @@ class _State(NamedTuple):
 
 
 @one_kernel
-def _begin(plan: Plan, run: Run, limits: Limits, burst: int, eps: float) -> Round:
-    return next_round(plan, run.budget(limits), jnp.fmin(run.aim(limits), 0.5), burst, eps)
+def _begin(plan: Plan, run: Run, limits: Limits, slow_at: Any, burst: int, eps: float) -> Round:
+    budget = run.budget(limits)
+    stretch = budget if slow_at is None else jnp.clip(slow_at - run.num_evals, _SHORTEST, budget)
+    return next_round(plan, budget, stretch, jnp.fmin(run.aim(limits), 0.5), burst, eps)
 
 
 @one_kernel
@@ -125,7 +129,7 @@ def _end(
     search: Search = outcome.search
     num_evals = run.num_evals + 2 * outcome.steps + search.tries
     rescales = slow_at is not None and num_evals >= slow_at
-    plan = revise(plan, outcome._replace(rescales=jnp.asarray(rescales)), *static)
+    plan = revise(plan, outcome._replace(rescales=jnp.asarray(rescales), age=num_evals), *static)
     run = run._replace(
         merit=run.merit + jnp.log(jnp.maximum(search.residual, jnp.finfo(size.dtype).tiny)),
         status=jnp.where(run.running & plan.runs_off, int(Status.DIVERGED), run.status),
@@ -169,13 +173,11 @@ class SelfTuning:
         tuning, zero = no_tuning(min(self.basis, FIRST_DEPTH), dtype), jnp.zeros((), dtype)
         return _State(window, tuning, first_plan(dtype), None, zero, zero)
 
-    def begin(
-        self, problem: Problem, run: Run, limits: Limits, head: HeadStart, first_player: Tree
-    ) -> Run:
+    def begin(self, problem: Problem, run: Run, limits: Limits, head: HeadStart) -> Run:
         """Puts a run that has just started into its first units, and gives it a head start."""
         window, tuning, plan, units, size, unit = run.state
         if self.rescales:
-            run, units = first_units(problem, run, head.scaling, first_player, run.budget(limits))
+            run, units = first_units(problem, run, head.scaling, run.budget(limits))
         if limits.affine is not None:
             plan = plan._replace(mismatch=0 * plan.mismatch, depth=jnp.int32(self.basis))
         # Where the basis is long, Arnoldi is the quicker solver, and the tuning comes with it.
@@ -200,10 +202,11 @@ class SelfTuning:
     def _estimate(self, problem: Problem, limits: Limits, work: Round, carry: Any) -> Any:
         """Renews the scales if that is due, and then runs the estimate phase in them."""
         run = carry[0]
-        window, tuning, plan, units, _, unit = run.state
-        game = scaled(problem, run.scaling, units and units.step)
+        window, tuning, plan, units, before, unit = run.state
+        old_step = units and units.step
+        game = scaled(problem, run.scaling, old_step)
         operator, left = jacobian(game.value, run.params, run.value), run.budget(limits) - 1
-        changed = jnp.bool_(False)
+        changed = steered = jnp.bool_(False)
         if units is not None:
             if self.tiny:
                 count = dimension(run.params)
@@ -211,9 +214,14 @@ class SelfTuning:
                 operator = as_matrix(operator, run.params, affordable)
                 run = run._replace(num_evals=run.num_evals + jnp.where(affordable, count, 0))
             left = jnp.where(work.estimating, run.budget(limits) - 1, 0)
-            run, units, operator, changed = renew(problem, run, units, operator, plan.stale, left)
+            run, units, operator, changed, steered = renew(problem, run, units, operator, plan.stale, left)
             game = scaled(problem, run.scaling, units.step)
         size = norm(game.natural(run.params, run.value))
+        if units is not None and units.step is not None:
+            # Steering hands back some of what was gained in the old scales, and the merit must
+            # show it. The residual times √η is the same under a factor common to all scales.
+            loss = jnp.log(size / before) + jnp.log(units.step / old_step) / 2
+            run = run._replace(merit=run.merit + jnp.where(steered & jnp.isfinite(loss), loss, 0))
         scale = reciprocal(size)
         unit = jnp.where(changed | (unit == 0), scale, unit)
         most = jnp.minimum(plan.depth, self.basis)
@@ -241,7 +249,9 @@ class SelfTuning:
         return run, found.move, found.change, found.exhausted
 
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
-        work = _begin(run.state.plan, run.scalars(), limits, self.burst, epsilon(run.params))
+        constrained, units = problem.step is not None, run.state.units
+        until = units.schedule.slow_at if units and constrained else None
+        work = _begin(run.state.plan, run.scalars(), limits, until, self.burst, epsilon(run.params))
         blank = jax.tree.map(jnp.zeros_like, run.params)
         run, *newton, exhausted = when(
             work.estimating,
@@ -290,7 +300,6 @@ class SelfTuning:
             False,
         )
         slow_at = units and units.schedule.slow_at
-        constrained = problem.step is not None
         plan, scalars, size = _end(
             plan, run.scalars(), work, outcome, size, slow_at, self.basis, constrained
         )

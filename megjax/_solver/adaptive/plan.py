@@ -34,6 +34,9 @@ _ROUNDINGS = 10
 
 # A burst is idle if it leaves more than this share: on an affine stretch, and on any other.
 _IDLE_LINEAR, _IDLE = 0.999, 0.98
+# Under a projection the guard is the one to beat. So a burst is idle too if, at its pace, a step
+# for each evaluation so far would not gain this many powers of e.
+_WORTHWHILE = 10.0
 # So many idle bursts in a row end the phase.
 _STRIKES = 2
 # A burst blew up if it raised the residual by this factor, and its combination gained little.
@@ -120,12 +123,14 @@ class Round(NamedTuple):
     guard_steps: jax.Array
 
 
-def next_round(plan: Plan, budget: jax.Array, aim: jax.Array, burst: int, eps: float) -> Round:
-    """Returns the round to run within `budget`, where bursts have at least `burst` steps."""
+def next_round(
+    plan: Plan, budget: jax.Array, stretch: jax.Array, aim: jax.Array, burst: int, eps: float
+) -> Round:
+    """Returns the round to run within `budget`, or `stretch` for a guard, with bursts from `burst`."""
     estimating, accelerating, guarding = (
         (plan.phase == phase) & (budget > 0) for phase in (ESTIMATE, ACCELERATE, GUARD)
     )
-    longest = jnp.maximum(burst, plan.guard_steps // _BURST_SHARE)
+    longest = jnp.maximum(burst, jnp.minimum(plan.guard_steps, stretch // 2) // _BURST_SHARE)
     needed = jnp.fmin(_SPARE * -jnp.log(aim) / plan.pace + 1, _MOST_STEPS)
     burst_steps = jnp.clip(needed.astype(jnp.int32), 2, longest)
     # Solving the linear problem beyond the accuracy of the linear model would be waste.
@@ -137,7 +142,7 @@ def next_round(plan: Plan, budget: jax.Array, aim: jax.Array, burst: int, eps: f
         aim,
         target=jnp.maximum(aim / 2, useful),
         burst_steps=jnp.where(accelerating, jnp.minimum(burst_steps, budget // 2), 0),
-        guard_steps=jnp.where(guarding, jnp.minimum(plan.guard_steps, budget // 2), 0),
+        guard_steps=jnp.where(guarding, jnp.minimum(plan.guard_steps, stretch // 2), 0),
     )
 
 
@@ -169,6 +174,7 @@ class Outcome(NamedTuple):
         exhausted: whether Arnoldi solved the linear problem, and left MEG nothing to do.
         guard_step: the step size that extragradient ended with.
         rescales: whether the scales are due for renewal, which only an estimate can do.
+        age: the evaluations of the run so far.
     """
 
     merit: jax.Array
@@ -177,7 +183,8 @@ class Outcome(NamedTuple):
     search: Search
     exhausted: jax.Array
     guard_step: jax.Array
-    rescales: Any
+    rescales: Any = False
+    age: Any = 0
 
 
 def revise(plan: Plan, outcome: Outcome, basis: int, constrained: bool) -> Plan:
@@ -191,7 +198,11 @@ def revise(plan: Plan, outcome: Outcome, basis: int, constrained: bool) -> Plan:
     # run has lasted. Under constraints a flat residual more often means a wrong face.
     credit = jnp.minimum(plan.strikes, 0) - (0 if constrained else 2)
     owed = jnp.where(linear, plan.strikes, jnp.maximum(plan.strikes, 0)) + 1
-    strikes = jnp.where(ratio > jnp.where(linear, _IDLE_LINEAR, _IDLE), owed, credit)
+    idle = ratio > jnp.where(linear, _IDLE_LINEAR, _IDLE)
+    pace = -jnp.log(ratio) / outcome.steps.astype(ratio.dtype)
+    if constrained:
+        idle |= pace * outcome.age.astype(pace.dtype) < _WORTHWHILE
+    strikes = jnp.where(idle, owed, credit)
     stale = jnp.where(estimated, mismatch > _FRESH, plan.stale | (~linear & ~foresaw))
     estimated_at = jnp.where(
         estimated, outcome.merit, jnp.where(foresaw, reached, plan.estimated_at)
@@ -217,7 +228,6 @@ def revise(plan: Plan, outcome: Outcome, basis: int, constrained: bool) -> Plan:
     phase = jnp.where(accelerates, ACCELERATE, jnp.where(estimates, ESTIMATE, fallback))
     phase = jnp.where(foresaw, jnp.where(plan.tuned, ACCELERATE, ESTIMATE), phase)
     guards, paid = phase == GUARD, reached <= plan.guarded_at - math.log(2)
-    pace = -jnp.log(ratio) / outcome.steps.astype(ratio.dtype)
     revised = Plan(
         phase=phase,
         tuned=plan.tuned & (foresaw | accelerates),
