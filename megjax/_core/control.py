@@ -96,25 +96,26 @@ def one_kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
             closed, results = jax.make_jaxpr(call, return_shape=True)(*kinds)
         outputs, layout = flatten(results)
         inputs = [*closed.consts, *inputs]  # A rule may close over nothing.
-        blanks = [np.False_, *(np.zeros((), x.dtype) for x in (*inputs, *outputs))]
+        count = len(closed.consts)
+        # XLA allows a reduction only one precision, so all floating-point scalars get the widest.
+        dtypes = [x.dtype for x in (*inputs, *outputs)]
+        widest = max((d for d in dtypes if d.kind not in "biu"), key=lambda d: d.itemsize, default=0)
+        blanks = [np.zeros((), d if d.kind in "biu" else widest) for d in (np.dtype(bool), *dtypes)]
 
-        def plainly(*values: jax.Array) -> list[jax.Array]:
-            return jax.core.eval_jaxpr(
-                closed.jaxpr, values[: len(closed.consts)], *values[len(closed.consts) :]
-            )
+        def carried(values: Any, like: Any) -> list[jax.Array]:
+            return [jax.lax.convert_element_type(x, y.dtype) for x, y in zip(values, like, strict=True)]
 
         def rule(left: Any, right: Any) -> tuple[jax.Array, ...]:
             # The first entry tells a real row from the blank one that starts the reduction.
             row = [jax.lax.select(left[0], left[i], right[i]) for i in range(1 + len(inputs))]
-            return *row, *plainly(*row[1:])
+            values = carried(row[1:], inputs)
+            found = jax.core.eval_jaxpr(closed.jaxpr, values[:count], *values[count:])
+            return *row, *carried(found, blanks[len(row) :])
 
-        def by_reduction(*values: jax.Array) -> list[jax.Array]:
-            row: list[Any] = vary_like([np.True_, *values, *blanks[1 + len(inputs) :]])
-            rows = tuple(jax.lax.broadcast(x, (2,)) for x in row)
-            reduced = jax.lax.reduce(rows, tuple(blanks), rule, (0,))
-            # StableHLO would prune the unused results, and breaks the rule when it does.
-            return list(jax.lax.optimization_barrier(reduced)[1 + len(inputs) :])
-
-        return layout.unflatten(by_reduction(*inputs))
+        first = vary_like(carried([np.True_, *inputs, *blanks[1 + len(inputs) :]], blanks))
+        rows = tuple(jax.lax.broadcast(x, (2,)) for x in first)
+        # StableHLO would prune the unused results, and breaks the rule when it does.
+        reduced = jax.lax.optimization_barrier(jax.lax.reduce(rows, tuple(blanks), rule, (0,)))
+        return layout.unflatten(carried(reduced[1 + len(inputs) :], outputs))
 
     return fused

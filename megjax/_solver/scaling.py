@@ -49,8 +49,11 @@ _SLOW, _SLOWER = 400, 3.0
 # The share of its evaluations that a run may spend on its scales, beyond a first few.
 _SHARE, _FIRST_PRODUCTS = 0.1, 64
 # Under a projection the scales are steered this often: every so many evaluations, or after that
-# share of the run if it is more. Each time takes so many samples of the Jacobian's rows.
-_STEER_EVERY, _STEER_SHARE, _STEER_SAMPLES = 100, 0.05, 4
+# share of the run if it is more.
+_STEER_EVERY, _STEER_SHARE = 100, 0.05
+# Steering samples the Jacobian's rows once for so many evaluations, within these bounds. The row
+# that noise flatters most sets the step size, so a long run gains from more samples.
+_SAMPLE_EVERY, _STEER_SAMPLES = 40, (4, 64)
 # An entry at rest counts as having moved this share of the mean, since it may yet leave its bound.
 _AT_REST = 0.3
 # The slope that sets η is measured over this share of the params' length.
@@ -152,6 +155,11 @@ def _by_player(scales: Scales) -> Scales:
     return Scales(jax.tree.map(jnp.add, columns, weights), columns)
 
 
+def steering_interval(num_evals: jax.Array) -> jax.Array:
+    """Returns the evaluations until the scales are steered again."""
+    return jnp.maximum(_STEER_EVERY, _STEER_SHARE * num_evals.astype(jnp.float32)).astype(jnp.int32)
+
+
 def _steered(problem: Problem, scales: Scales, move: Tree, step: jax.Array) -> Scales:
     """Raises the scales of the entries that have moved furthest, and lowers the others'.
 
@@ -199,8 +207,9 @@ def _terms(
         now.astype(run.merit.dtype),
     )
     if constrained:
-        samples = jnp.where(first, 1, jnp.where(slow, _STEER_SAMPLES, 0))
-        later = real + jnp.maximum(_STEER_EVERY, _STEER_SHARE * real)
+        afforded = jnp.clip(steering_interval(now) // _SAMPLE_EVERY, *_STEER_SAMPLES)
+        samples = jnp.where(first, 1, jnp.where(slow, afforded, 0))
+        later = real + steering_interval(now).astype(real.dtype)
     else:
         far = (
             stale

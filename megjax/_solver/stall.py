@@ -27,6 +27,8 @@ _FROZEN_LULL = 512
 # Self-tuning is *lost* anywhere after a lull this many times the run before it plus `LULL`.
 # Extragradient, its last resort, can circle for long before it gains.
 _LOST = 32
+# Under a projection it may cross many faces with no gain to show, so this stands in for `LULL`.
+_CONSTRAINED_LULL = 512
 
 
 class Calm(NamedTuple):
@@ -48,7 +50,7 @@ class Calm(NamedTuple):
 
 
 def has_stalled(
-    ledger: Ledger, num_evals: jax.Array, calm: Calm, adaptive: bool, eps: float
+    ledger: Ledger, num_evals: jax.Array, calm: Calm, adaptive: bool, constrained: bool, eps: float
 ) -> jax.Array:
     """Returns whether the run is at the floor, jitters, is frozen or is lost."""
     lull = num_evals - ledger.best_at
@@ -57,5 +59,5 @@ def has_stalled(
     jitters = noisy & (lull >= jnp.maximum(_JITTER_LULL, num_evals // 2))
     stuck = lull // 2 >= _FROZEN_LULL + ledger.best_at if adaptive else calm.change <= _UNMOVED
     frozen = (ledger.best_residual <= _SHORT_STEPS * calm.floor) & stuck
-    lost = adaptive & (lull // _LOST >= LULL + ledger.best_at)
+    lost = adaptive & (lull // _LOST >= (_CONSTRAINED_LULL if constrained else LULL) + ledger.best_at)
     return calm.reached | jitters | frozen | lost

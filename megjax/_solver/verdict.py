@@ -231,7 +231,7 @@ def _decide(
         & jnp.where(jnp.isfinite(residual), look.exploded | ~look.finite, growing),
         Status.NONFINITE: ~look.finite,
         Status.STALLED: (faded & ~out_of_budget)
-        | has_stalled(ledger, run.num_evals, calm, rules.adaptive, rules.eps),
+        | has_stalled(ledger, run.num_evals, calm, rules.adaptive, rules.constrained, rules.eps),
         Status.MAX_EVALS: out_of_budget,
     }
     status = jnp.int32(RUNNING)

@@ -47,7 +47,7 @@ from megjax._solver.adaptive.plan import (
 )
 from megjax._solver.head_start import HeadStart, extrapolate
 from megjax._solver.run import Limits, Run
-from megjax._solver.scaling import Units, first_units, renew, scaled
+from megjax._solver.scaling import Units, first_units, renew, scaled, steering_interval
 from megjax._tuning.rate import step_rates
 from megjax._tuning.ritz import Tuning, inherit, no_tuning
 
@@ -59,8 +59,7 @@ _SMALL_MATRICES = 8
 _SLOWEST = 35
 # Where the Jacobian vanishes, a first step moves the params by at most this.
 _LONGEST_STEP = 1e3
-# A guard ends when the scales are due to be steered, but gets at least this many evaluations.
-_SHORTEST = 32
+_XG = 1.0
 
 
 class _Tier(NamedTuple):
@@ -100,9 +99,9 @@ class _State(NamedTuple):
 
 
 @one_kernel
-def _begin(plan: Plan, run: Run, limits: Limits, slow_at: Any, burst: int, eps: float) -> Round:
+def _begin(plan: Plan, run: Run, limits: Limits, steers: bool, burst: int, eps: float) -> Round:
     budget = run.budget(limits)
-    stretch = budget if slow_at is None else jnp.clip(slow_at - run.num_evals, _SHORTEST, budget)
+    stretch = jnp.minimum(budget, (_XG*steering_interval(run.num_evals)).astype(jnp.int32)) if steers else budget
     return next_round(plan, budget, stretch, jnp.fmin(run.aim(limits), 0.5), burst, eps)
 
 
@@ -249,9 +248,9 @@ class SelfTuning:
         return run, found.move, found.change, found.exhausted
 
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
-        constrained, units = problem.step is not None, run.state.units
-        until = units.schedule.slow_at if units and constrained else None
-        work = _begin(run.state.plan, run.scalars(), limits, until, self.burst, epsilon(run.params))
+        constrained, merit = problem.step is not None, run.merit
+        steers = constrained and self.rescales
+        work = _begin(run.state.plan, run.scalars(), limits, steers, self.burst, epsilon(run.params))
         blank = jax.tree.map(jnp.zeros_like, run.params)
         run, *newton, exhausted = when(
             work.estimating,
@@ -291,7 +290,8 @@ class SelfTuning:
         terms = _terms(plan, run.scalars(), limits, work, done, tuning.unstable)
         params, value, search = line_search(game, params, natural, proposal, terms, scale)
         outcome = Outcome(
-            run.merit,
+            merit,
+            run.merit + jnp.log(search.residual),
             proposal.steps,
             proposal.stepped,
             search,

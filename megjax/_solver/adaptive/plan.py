@@ -167,7 +167,8 @@ class Outcome(NamedTuple):
     """What a round did.
 
     Attributes:
-        merit: before the round.
+        merit: before the round,
+        reached: and after it.
         steps: the number of its MEG or extragradient steps.
         stepped: the residual after those, as a share of that before.
         search: its line search.
@@ -178,6 +179,7 @@ class Outcome(NamedTuple):
     """
 
     merit: jax.Array
+    reached: jax.Array
     steps: jax.Array
     stepped: jax.Array
     search: Search
@@ -191,7 +193,7 @@ def revise(plan: Plan, outcome: Outcome, basis: int, constrained: bool) -> Plan:
     """Returns the plan for the next round, whose estimates have at most `basis` steps."""
     foresaw, estimated, accelerated, coasted, guarded = (plan.phase == phase for phase in range(5))
     ratio, trusted, mismatch = outcome.search.residual, outcome.search.good, outcome.search.mismatch
-    reached, linear = outcome.merit + jnp.log(ratio), mismatch <= _LINEAR
+    reached, linear = outcome.reached, mismatch <= _LINEAR
     blew_up = accelerated & ~(outcome.stepped < _BLOW_UP) & (ratio > _GAINED)
 
     # While extrapolation closes in on a slow mode the residual is flat, for about as long as the
@@ -221,8 +223,9 @@ def revise(plan: Plan, outcome: Outcome, basis: int, constrained: bool) -> Plan:
     )
     halved = reached < estimated_at - math.log(2)
     estimates = (
-        guarded | halved | plan.tuned | deepens | (blew_up & ~plan.blew_up) | outcome.rescales
+        guarded | halved | plan.tuned | deepens | (blew_up & ~plan.blew_up)
     )
+    estimates |= outcome.rescales & (not constrained)
     accelerates &= ~outcome.rescales
     fallback = jnp.where(coasted, GUARD, COAST)
     phase = jnp.where(accelerates, ACCELERATE, jnp.where(estimates, ESTIMATE, fallback))
