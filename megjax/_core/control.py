@@ -99,11 +99,15 @@ def one_kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
         count = len(closed.consts)
         # XLA allows a reduction only one precision, so all floating-point scalars get the widest.
         dtypes = [x.dtype for x in (*inputs, *outputs)]
-        widest = max((d for d in dtypes if d.kind not in "biu"), key=lambda d: d.itemsize, default=0)
+        widest = max(
+            (d for d in dtypes if d.kind not in "biu"), key=lambda d: d.itemsize, default=0
+        )
         blanks = [np.zeros((), d if d.kind in "biu" else widest) for d in (np.dtype(bool), *dtypes)]
 
         def carried(values: Any, like: Any) -> list[jax.Array]:
-            return [jax.lax.convert_element_type(x, y.dtype) for x, y in zip(values, like, strict=True)]
+            return [
+                jax.lax.convert_element_type(x, y.dtype) for x, y in zip(values, like, strict=True)
+            ]
 
         def rule(left: Any, right: Any) -> tuple[jax.Array, ...]:
             # The first entry tells a real row from the blank one that starts the reduction.

@@ -59,5 +59,7 @@ def has_stalled(
     jitters = noisy & (lull >= jnp.maximum(_JITTER_LULL, num_evals // 2))
     stuck = lull // 2 >= _FROZEN_LULL + ledger.best_at if adaptive else calm.change <= _UNMOVED
     frozen = (ledger.best_residual <= _SHORT_STEPS * calm.floor) & stuck
-    lost = adaptive & (lull // _LOST >= (_CONSTRAINED_LULL if constrained else LULL) + ledger.best_at)
+    lost = adaptive & (
+        lull // _LOST >= (_CONSTRAINED_LULL if constrained else LULL) + ledger.best_at
+    )
     return calm.reached | jitters | frozen | lost

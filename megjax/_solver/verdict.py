@@ -38,6 +38,8 @@ _ENOUGH = 10
 # Self-tuning gains digits cheaply, so it asks for these backward errors while it still advances.
 # That of float32 is some 20 rounding errors, which a dense field allows.
 _AIMS = {1e-8: 3e-8, 1e-5: 2.5e-6}
+# Under a projection, entries that rest on their bounds dilute the mean, so float64 asks for less.
+_CONSTRAINED_AIMS = _AIMS | {1e-8: 3e-9}
 # After too large a backward error the run is to gain twice what was lacking, but no more than this
 # factor: from far away, the residual falls much faster than the error does.
 _MOST_OWED = 1e4
@@ -141,7 +143,8 @@ def _look(
 def _threshold(rules: _Rules, look: _Look) -> jax.Array:
     """Returns the backward error that is enough."""
     enough = min(_ENOUGH * rules.rtol, rules.share / 2)
-    aim = _AIMS.get(rules.rtol, enough) if rules.adaptive else enough
+    aims = _CONSTRAINED_AIMS if rules.constrained else _AIMS
+    aim = aims.get(rules.rtol, enough) if rules.adaptive else enough
     return jnp.where(look.lulled | look.starting, enough, aim).astype(look.residual.dtype)
 
 

@@ -45,7 +45,9 @@ class Estimate(NamedTuple):
 
 def _aside(point: jax.Array, noise: jax.Array) -> jax.Array:
     info = jnp.finfo(point.dtype)
-    return point + noise * (_ASIDE * info.eps * jnp.abs(point) + info.tiny / info.eps).astype(noise.dtype)
+    return point + noise * (_ASIDE * info.eps * jnp.abs(point) + info.tiny / info.eps).astype(
+        noise.dtype
+    )
 
 
 def _natural_product(problem: Problem, params: Tree, value: Tree, operator: Operator) -> Map:

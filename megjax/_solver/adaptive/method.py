@@ -59,7 +59,6 @@ _SMALL_MATRICES = 8
 _SLOWEST = 35
 # Where the Jacobian vanishes, a first step moves the params by at most this.
 _LONGEST_STEP = 1e3
-_XG = 1.0
 
 
 class _Tier(NamedTuple):
@@ -101,7 +100,7 @@ class _State(NamedTuple):
 @one_kernel
 def _begin(plan: Plan, run: Run, limits: Limits, steers: bool, burst: int, eps: float) -> Round:
     budget = run.budget(limits)
-    stretch = jnp.minimum(budget, (_XG*steering_interval(run.num_evals)).astype(jnp.int32)) if steers else budget
+    stretch = jnp.minimum(budget, steering_interval(run.num_evals)) if steers else budget
     return next_round(plan, budget, stretch, jnp.fmin(run.aim(limits), 0.5), burst, eps)
 
 
@@ -213,7 +212,9 @@ class SelfTuning:
                 operator = as_matrix(operator, run.params, affordable)
                 run = run._replace(num_evals=run.num_evals + jnp.where(affordable, count, 0))
             left = jnp.where(work.estimating, run.budget(limits) - 1, 0)
-            run, units, operator, changed, steered = renew(problem, run, units, operator, plan.stale, left)
+            run, units, operator, changed, steered = renew(
+                problem, run, units, operator, plan.stale, left
+            )
             game = scaled(problem, run.scaling, units.step)
         size = norm(game.natural(run.params, run.value))
         if units is not None and units.step is not None:
@@ -250,7 +251,9 @@ class SelfTuning:
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
         constrained, merit = problem.step is not None, run.merit
         steers = constrained and self.rescales
-        work = _begin(run.state.plan, run.scalars(), limits, steers, self.burst, epsilon(run.params))
+        work = _begin(
+            run.state.plan, run.scalars(), limits, steers, self.burst, epsilon(run.params)
+        )
         blank = jax.tree.map(jnp.zeros_like, run.params)
         run, *newton, exhausted = when(
             work.estimating,

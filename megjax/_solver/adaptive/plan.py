@@ -21,12 +21,14 @@ _FAR, _ESCAPES, _GAINED = 2.0**20, 3, 0.9
 _LINEAR = 0.3  # remembered bursts still describe the field,
 _FRESH = 0.05  # the last estimate of the Jacobian still holds,
 _TRUSTED = 0.01  # Newton's step is tried at full length at once,
-_AFFINE = 1e-3  # and a long Arnoldi run is worth its products.
+_AFFINE = 1e-3  # and without a projection, a long Arnoldi run is worth its products.
 # The first estimate has this many steps. They find the outer eigenvalues to within 3%.
 FIRST_DEPTH = 16
 # Under a projection a long run may be wasted on a wrong face. So its length grows by this factor
 # after each success, and shrinks by the other after each failure.
 _GROWTH, _SHRINKAGE = 2, 2
+# While the face keeps changing, so many steps are enough to find that out.
+_SHALLOWEST = 2
 # Arnoldi stops at this share of the expected mismatch, and always goes at least this far.
 _FORCING, _LOOSEST = 0.1, 0.03
 # Nor does it try to get below this many rounding errors.
@@ -36,7 +38,7 @@ _ROUNDINGS = 10
 _IDLE_LINEAR, _IDLE = 0.999, 0.98
 # Under a projection the guard is the one to beat. So a burst is idle too if, at its pace, a step
 # for each evaluation so far would not gain this many powers of e.
-_WORTHWHILE = 10.0
+_WORTHWHILE = 30.0
 # So many idle bursts in a row end the phase.
 _STRIKES = 2
 # A burst blew up if it raised the residual by this factor, and its combination gained little.
@@ -212,19 +214,24 @@ def revise(plan: Plan, outcome: Outcome, basis: int, constrained: bool) -> Plan:
     outdated = stale & (reached < estimated_at - math.log(_OUTDATED))
 
     # On an affine field a longer basis beats any burst, for as long as there is room for it.
-    affine = (mismatch <= _AFFINE) & (trusted >= 1)
+    affine = (mismatch <= (_FRESH if constrained else _AFFINE)) & (trusted >= 1)
     grown = jnp.minimum(plan.depth * (_GROWTH if constrained else basis), basis)
     deepens = estimated & affine & ~outcome.exhausted & (grown > plan.depth)
-    shrunk = jnp.maximum(plan.depth // _SHRINKAGE, FIRST_DEPTH)
+    least = jnp.where(
+        (trusted < 1) & constrained, _SHALLOWEST, jnp.minimum(plan.depth, FIRST_DEPTH)
+    )
+    shrunk = jnp.maximum(plan.depth // _SHRINKAGE, least)
     depth = jnp.where(deepens, grown, jnp.where(estimated & ~affine, shrunk, plan.depth))
 
-    accelerates = (estimated & ~outcome.exhausted & ~deepens & (trusted >= 0.5)) | (
-        accelerated & ~blew_up & (strikes < _STRIKES) & ~outdated
-    )
+    accelerates = (
+        estimated
+        & ~outcome.exhausted
+        & ~deepens
+        & (trusted >= 0.5)
+        & (plan.depth >= jnp.minimum(basis, FIRST_DEPTH))
+    ) | (accelerated & ~blew_up & (strikes < _STRIKES) & ~outdated)
     halved = reached < estimated_at - math.log(2)
-    estimates = (
-        guarded | halved | plan.tuned | deepens | (blew_up & ~plan.blew_up)
-    )
+    estimates = guarded | halved | plan.tuned | deepens | (blew_up & ~plan.blew_up)
     estimates |= outcome.rescales & (not constrained)
     accelerates &= ~outcome.rescales
     fallback = jnp.where(coasted, GUARD, COAST)
