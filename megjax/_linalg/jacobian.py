@@ -71,8 +71,18 @@ def _can_run(jaxpr: Jaxpr) -> bool:
 
 def _linearize(function: Map, params: Tree) -> _Traced | None:
     """Evaluates `function` once and returns its linear part, unless JAX refuses."""
-    linearize = _try_tracing(lambda at: jax.linearize(function, at)[1], params)
-    return None if linearize is None else _try_tracing(linearize(params), params)
+    linear = None
+
+    # Returning JAX's linear function itself would leak a tracer, in jax 0.9, if a leaf is constant.
+    def coefficients(at: Tree) -> list[Any]:
+        nonlocal linear
+        linear = _try_tracing(jax.linearize(function, at)[1], at)
+        return [] if linear is None else list(linear.closed.consts)
+
+    evaluate = _try_tracing(coefficients, params)
+    if evaluate is None or linear is None:
+        return None
+    return _Traced(ClosedJaxpr(linear.closed.jaxpr, evaluate(params)), linear.output)
 
 
 def _transpose(linear: _Traced, example: Tree) -> _Traced | None:
