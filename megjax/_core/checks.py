@@ -64,21 +64,32 @@ def call_on_params(name: str, function: Any, params: Tree, args: tuple[Any, ...]
         raise
 
 
+def is_real(value: Any) -> bool:
+    """Returns whether `value` is a real number or an array of them, concrete or traced."""
+    if isinstance(value, np.generic | np.ndarray | jax.Array):
+        return any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer))
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
 def check_real_scalar(name: str, value: Any) -> None:
     """Raises unless `value` is one real number, concrete or traced."""
     if type(value) in (int, float):
         return
-    numeric = isinstance(value, int | float | np.generic | np.ndarray | jax.Array)
-    if not numeric or not any(
-        jnp.issubdtype(value.dtype if hasattr(value, "dtype") else type(value), kind)
-        for kind in (jnp.floating, jnp.integer)
-    ):
+    if not is_real(value):
         raise TypeError(f"`{name}` must be a real number, got {value!r}.")
     if np.ndim(value) != 0:
         raise ValueError(
             f"`{name}` must be a scalar, got shape {np.shape(value)}. "
             "To try several values, use `jax.vmap` or `megjax.sweep`."
         )
+
+
+def check_sign(name: str, value: Any, *, zero: bool, why: str = "") -> None:
+    """Raises unless `value` is traced, or is finite and positive. `zero` allows 0 too."""
+    check_real_scalar(name, value)
+    if not is_traced(value) and not (0 < float(value) < np.inf or (zero and float(value) == 0)):
+        least = "at least 0" if zero else "positive"
+        raise ValueError(f"`{name}` must be finite and {least}, got {value}. {why}".strip())
 
 
 def check_count(name: str, value: Any, minimum: int) -> None:

@@ -61,11 +61,11 @@ class _Trace:
     structure: Any
 
 
-# The function that `stage` is tracing. A `_Tracer` that held it would keep it alive.
+# The function that `stage` is tracing. A `_TraceCache` that held it would keep it alive.
 _function: contextvars.ContextVar[Callable[..., Any]] = contextvars.ContextVar("function")
 
 
-class _Tracer:
+class _TraceCache:
     """The traces of one function, for each shape of its inputs and each of JAX's settings.
 
     Attributes:
@@ -75,7 +75,8 @@ class _Tracer:
         programs: the program of each trace so far.
         identities: the objects that its key names. Once one is dead, the key means nothing.
         owners: the user's objects of the latest call.
-        place: the same for calls that differ only in the attributes of those objects.
+        place: equal for calls that differ only in the attributes of those objects. Of the caches
+            with one place, only the latest is in use.
     """
 
     def __init__(self) -> None:
@@ -101,35 +102,36 @@ class _Tracer:
 
 
 # Both run from the least to the most recently used.
-_tracers: collections.OrderedDict[Hashable, _Tracer] = collections.OrderedDict()
+_caches: collections.OrderedDict[Hashable, _TraceCache] = collections.OrderedDict()
 _jitted: collections.OrderedDict[tuple[Program, ...], dict[Any, Any]] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-def _trim(cache: collections.OrderedDict[Any, Any], spare: list[Any]) -> list[Any]:
+def _trim(entries: collections.OrderedDict[Any, Any], spare: list[Any]) -> list[Any]:
     """Removes and returns the oldest of the `spare` entries, and then the oldest of all."""
-    removed = [cache.pop(key) for key in spare[:-_MOST_SPARE]]
-    return removed + [cache.pop(key) for key in list(cache)[:-_MOST_KEPT]]
+    removed = [entries.pop(key) for key in spare[:-_MOST_SPARE]]
+    return removed + [entries.pop(key) for key in list(entries)[:-_MOST_KEPT]]
 
 
 def _forget_unused() -> None:
     """Drops the traces and compilations of functions that are gone or have changed."""
-    for key in [key for key, tracer in _tracers.items() if tracer.is_dead]:
-        del _tracers[key]
-    latest = {tracer.place: tracer for tracer in _tracers.values()}
+    for key in [key for key, cache in _caches.items() if cache.is_dead]:
+        del _caches[key]
+    latest = {cache.place: cache for cache in _caches.values()}
     owned = [
-        tracer
-        for tracer in latest.values()
-        if all(owner.is_weak and not owner.is_dead for owner in tracer.owners)
+        cache
+        for cache in latest.values()
+        if all(owner.is_weak and not owner.is_dead for owner in cache.owners)
     ]
-    _trim(_tracers, [key for key, tracer in _tracers.items() if tracer not in owned])
-    in_use = {program for tracer in owned for program in tracer.programs.values()}
+    _trim(_caches, [key for key, cache in _caches.items() if cache not in owned])
+    in_use = {program for cache in owned for program in cache.programs.values()}
     for functions in _trim(_jitted, [key for key in _jitted if not in_use.issuperset(key)]):
         for function in functions.values():
             function.clear_cache()
 
 
 def _is_data(leaf: Any) -> bool:
+    """Returns whether a leaf is traced, so that it may change without a new trace."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSU"
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
@@ -151,7 +153,8 @@ def _snapshot(structure: Any, fixed: list[Any]) -> Snapshot | None:
         return None
 
 
-def _keep(tracer: _Tracer, call: Any, structure: Any, fixed: list[Any], seen: Snapshot) -> None:
+def _keep(cache: _TraceCache, call: Any, structure: Any, fixed: list[Any], seen: Snapshot) -> None:
+    """Stores the cache as the most recently used, and notes the objects that keep it in use."""
     values = [leaf for leaf in fixed if isinstance(leaf, PLAIN_VALUES)]
     # A bound method is a new object at each mention, so its parts stand for it.
     owners = [
@@ -161,10 +164,10 @@ def _keep(tracer: _Tracer, call: Any, structure: Any, fixed: list[Any], seen: Sn
         for part in ((leaf.__self__, leaf.__func__) if type(leaf) is types.MethodType else (leaf,))
     ]
     with _lock:
-        tracer.identities, tracer.owners = seen.identities, owners
-        tracer.place = call, hash(structure), *values, *owners
-        is_new = _tracers.pop((call, seen.record), None) is not tracer
-        _tracers[call, seen.record] = tracer
+        cache.identities, cache.owners = seen.identities, owners
+        cache.place = call, hash(structure), *values, *owners
+        is_new = _caches.pop((call, seen.record), None) is not cache
+        _caches[call, seen.record] = cache
         if is_new:
             _forget_unused()
 
@@ -189,21 +192,21 @@ def stage(call: Callable[..., Any], captured: Tree, *inputs: Tree) -> Staged:
         values = iter(data)
         merged = [next(values) if leaf is None else leaf for leaf in fixed]
         output = call(structure.unflatten(merged), *inputs)
-        seen = _snapshot(structure, fixed)  # Running may have filled a cache in an attribute.
+        seen = _snapshot(structure, fixed)  # Running may have changed an attribute.
         return output
 
     with _lock:
-        tracer = None if seen is None else _tracers.get((call, seen.record))
-    if tracer is None or tracer.is_dead:
-        tracer = _Tracer()
+        cache = None if seen is None else _caches.get((call, seen.record))
+    if cache is None or cache.is_dead:
+        cache = _TraceCache()
     concrete = all(map(_is_data, jax.tree.leaves(inputs))) and not is_traced(data, inputs)
     token = _function.set(function)
     try:
-        found = (tracer.recall if concrete and seen is not None else tracer.trace)(data, *inputs)
+        found = (cache.recall if concrete and seen is not None else cache.trace)(data, *inputs)
     finally:
         _function.reset(token)
     if seen is not None and not is_traced(found.constants):
-        _keep(tracer, call, structure, fixed, seen)
+        _keep(cache, call, structure, fixed, seen)
     return Staged(found.constants, data, found.program, found.structure)
 
 

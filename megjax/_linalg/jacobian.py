@@ -69,7 +69,7 @@ def _can_run(jaxpr: Jaxpr) -> bool:
     )
 
 
-def _linearize(function: Map, params: Tree) -> _Traced | None:
+def _linear_part(function: Map, params: Tree) -> _Traced | None:
     """Evaluates `function` once and returns its linear part, unless JAX refuses."""
     linear = None
 
@@ -111,7 +111,7 @@ def linear_maps(function: Map, params: Tree) -> tuple[Map | None, Map | None]:
     runs the loop again. A callback has neither. A `custom_vjp` has the second, and the first too
     if its pullback can be transposed.
     """
-    linear = _linearize(function, params)
+    linear = _linear_part(function, params)
     if linear is None:
         return None, None
     return _runnable(linear, params), _transpose(linear, params)
@@ -128,7 +128,7 @@ def jacobian_product(function: Map, params: Tree, value: Tree | None = None) -> 
         value: the field there. With it a finite difference takes one evaluation. Without it the
             difference is central, which takes two and is more accurate.
     """
-    linear = _linearize(function, params)
+    linear = _linear_part(function, params)
     forward = None if linear is None else _runnable(linear, params)
     if forward is not None:
         return forward

@@ -132,7 +132,7 @@ def _moving(
     return with_data, [jnp.asarray(leaves[i]) for i in moving], list(moving.values())
 
 
-def _tangent(problem: Problem, tangents: Problem, params: Tree, root: Root) -> Tree:
+def _solution_tangent(problem: Problem, tangents: Problem, params: Tree, root: Root) -> Tree:
     """Returns how the solution `params` moves when the problem's arrays move by `tangents`."""
     value = problem.value(params)
     jacobian = linearize("field", problem.value, params, value)
@@ -163,4 +163,4 @@ def _implicit_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Tree, Tr
     problem, _, forward = primals
     params = with_implicit_gradient(method, *primals)
     root = functools.partial(_root, method, forward)
-    return params, _tangent(problem, tangents[0], params, root)
+    return params, _solution_tangent(problem, tangents[0], params, root)

@@ -49,7 +49,7 @@ mlir.register_lowering(_refusal, _raise)
 batching.defvectorized(_refusal)
 
 
-def _link(tree: Tree) -> jax.Array:
+def _sum_of_leaves(tree: Tree) -> jax.Array:
     """Returns a number that depends on every leaf."""
     return total(jnp.sum(jnp.real(x)).astype(jnp.float32) for x in jax.tree.leaves(tree))
 
@@ -58,7 +58,7 @@ def _refusing(message: str, like: Tree) -> Map:
     """Returns a map to trees such as `like`, which raises if a program runs it."""
 
     def refuse(vector: Tree) -> Tree:
-        refused = _refusal.bind(_link(vector), message=message)
+        refused = _refusal.bind(_sum_of_leaves(vector), message=message)
         return jax.tree.map(lambda x: jnp.zeros_like(x) + refused.astype(x.dtype), like)
 
     return refuse
@@ -66,7 +66,7 @@ def _refusing(message: str, like: Tree) -> Map:
 
 def _entangle(tree: Tree) -> Tree:
     """The identity, written so that every leaf seems to depend on all of them."""
-    link = _link(tree)
+    link = _sum_of_leaves(tree)
     return jax.tree.map(lambda x: x + jnp.where(False, link, 0).astype(x.dtype), tree)
 
 
@@ -130,7 +130,7 @@ class Linearization:
         # A linear solve is JAX's only batchable map with a transpose of our choice. It must be
         # square, so it acts on pairs of an input and an output. JAX reads its matrix only for
         # higher derivatives, and then meets the error.
-        one = _one_without_derivative(_NO_SECOND.format(name=self.name), _link(self.point))
+        one = _one_without_derivative(_NO_SECOND.format(name=self.name), _sum_of_leaves(self.point))
         no_input, no_output = optax.tree.zeros_like((self.point, self.value))
         return linear_solve(
             lambda pair: jax.tree.map(lambda x: x * one.astype(x.dtype), pair),

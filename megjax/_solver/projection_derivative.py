@@ -155,7 +155,7 @@ def _zero_with_slope(inputs: jax.Array, slope: jax.Array) -> jax.Array:
 _zero_with_slope.defjvps(lambda tangent, _, inputs, slope: slope * jnp.sum(tangent), None)
 
 
-def _measure(
+def _dense_derivatives(
     project: Callable[[Tree, Tree], Tree], point: Tree, data: Tree, value: Tree, held: list[int]
 ) -> tuple[Linearization, Linearization]:
     """Returns dense derivatives. `held` numbers the leaves that the projection acts on."""
@@ -203,7 +203,7 @@ def projection_derivatives(
         held = [i for i, x in enumerate(jaxpr.outvars) if x is not jaxpr.invars[i]]
         inputs = [*(jax.tree.leaves(point)[i] for i in held), *data]
         if dimension(inputs) <= _MOST_MEASURED and not any(map(jnp.iscomplexobj, inputs)):
-            return _measure(project, point, data, value, held)
+            return _dense_derivatives(project, point, data, value, held)
     if searches:
         warnings.warn(_UNCHECKED, stacklevel=1)
     # The derivative of a Euclidean projection is symmetric, so either direction gives the other.

@@ -1,4 +1,8 @@
-"""The fastest hyperparameters for a given spectrum."""
+"""The fastest hyperparameters for a given spectrum.
+
+h is the learning rate, γ the extrapolation, m the momentum and α the direct rate. The iteration
+depends on an eigenvalue λ only through `z = (h + α) λ - h γ λ²`.
+"""
 
 from typing import Any
 
@@ -6,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._core.checks import check_real_scalar, is_traced
+from megjax._core.checks import check_sign, is_traced
 from megjax._core.hyperparams import Hyperparams
 from megjax._tuning import ellipse
 from megjax._tuning.rate import vertex
@@ -22,10 +26,21 @@ from megjax._tuning.shapes import (
     working_dtype,
 )
 
+# An eigenvalue a distance d beyond the outer bound slows the rate by about √d, so even rounding
+# would show. The bound is moved out by this many roundings, which covers those of the formulas.
+_OUTER_ROUNDINGS = 4
+# An arm within this many roundings of the middle is centred: `(mu + L) / 2` is no more exact.
+_CENTER_ROUNDINGS = 2
+# Distances from the vertex at which an off-centre cross is sampled, as shares of its real segment.
+# They shrink geometrically to 2e-5, so that a sample is near the vertex however little it moves.
+_VERTEX_OFFSETS = np.append(0.7 ** np.arange(31), 0)
+# Each fit moves the vertex by a fraction of the last move, so a few fits settle it.
+_CROSS_FITS = 4
+
 
 def _rounded_up(bound: jax.Array) -> jax.Array:
-    """Moves an outer bound out by a few roundings: just beyond it the rate climbs like a root."""
-    return bound * (1 + 4 * jnp.finfo(bound.dtype).eps)
+    """Moves an outer bound out by a few roundings."""
+    return bound * (1 + _OUTER_ROUNDINGS * jnp.finfo(bound.dtype).eps)
 
 
 def _closed_form(p: jax.Array, q: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -35,6 +50,7 @@ def _closed_form(p: jax.Array, q: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _stretched(x: jax.Array, origin: jax.Array, margin: jax.Array) -> jax.Array:
+    """Moves `x` away from `origin`, by the share `margin` of its distance."""
     return x + margin * (x - origin)
 
 
@@ -54,7 +70,8 @@ def _two_intervals(shape: TwoIntervals, margin: jax.Array) -> Hyperparams:
 def _shifted_imaginary(shape: ShiftedImaginary, margin: jax.Array) -> Hyperparams:
     outer = jnp.hypot(shape.c, shape.b * (1 + margin))
     product, momentum = _closed_form(jnp.ones_like(outer), jnp.hypot(shape.c, shape.a) / outer)
-    # The paper's γ = 1 / 2c is infinite on a bilinear game, so that takes the short form.
+    # The paper's γ = 1 / 2c is infinite on a bilinear game, so that takes γ = 1 / max|λ|
+    # and α = -h. Below eps² of the modulus, c is too small to affect the rate.
     bilinear = shape.c <= jnp.finfo(outer.dtype).eps ** 2 * outer
     reach = jnp.where(bilinear, outer, 2 * shape.c)
     learning_rate = product * jnp.where(bilinear, 1, 2 * shape.c / outer) / outer
@@ -70,7 +87,8 @@ def _centered_cross(shape: Cross, _: jax.Array) -> Hyperparams:
 
 
 @jax.jit
-def _fit(eigenvalues: jax.Array, margin: jax.Array) -> tuple[Hyperparams, jax.Array]:
+def _tune_eigenvalues(eigenvalues: jax.Array, margin: jax.Array) -> tuple[Hyperparams, jax.Array]:
+    """Returns the best hyperparameters for the eigenvalues and a stretched copy, and their rate."""
     stretched = _stretched(eigenvalues, jnp.min(eigenvalues.real), margin)
     points = jnp.concatenate([eigenvalues, stretched])
     return ellipse.fit(points.real, points.imag)
@@ -79,12 +97,13 @@ def _fit(eigenvalues: jax.Array, margin: jax.Array) -> tuple[Hyperparams, jax.Ar
 def _any_cross(shape: Cross, margin: jax.Array) -> Hyperparams:
     """Fits the ends of the arm, and points of the real segment that crowd around z's vertex.
 
-    Only the vertex and the ends of that segment count, but the vertex moves with the fit.
+    The vertex is the real λ at which `z = (h + α) λ - h γ λ²` turns. On the real segment only it
+    and the ends can be the worst, but it moves with the hyperparameters, so the fit is repeated.
     """
-    arm = shape._segments().vertical[0]
+    arm = shape._line_segments().vertical[0]
     origin = jnp.minimum(shape.mu, arm[0].real)
     outer = _stretched(shape.L, origin, margin)
-    steps = np.append(0.7 ** np.arange(31), 0).astype(outer.dtype)
+    steps = _VERTEX_OFFSETS.astype(outer.dtype)
     offsets = (outer - shape.mu) * np.concatenate([steps, -steps])
     ends = jnp.concatenate([arm, _stretched(arm, origin, margin), jnp.stack([shape.mu, outer])])
 
@@ -94,7 +113,7 @@ def _any_cross(shape: Cross, margin: jax.Array) -> Hyperparams:
         tuned, rate = ellipse.fit(points.real, points.imag)
         return tuned._replace(momentum=jnp.where(rate < 1, tuned.momentum, jnp.nan))
 
-    return jax.lax.fori_loop(0, 4, refit, _centered_cross(shape, margin))
+    return jax.lax.fori_loop(0, _CROSS_FITS, refit, _centered_cross(shape, margin))
 
 
 def _is_centered(shape: Cross, margin: Any) -> Any:
@@ -102,7 +121,9 @@ def _is_centered(shape: Cross, margin: Any) -> Any:
     if shape.center is None:
         return margin == 0
     error = abs(shape.center - (shape.mu + shape.L) / 2)
-    return (margin == 0) & (error <= 2 * jnp.finfo(working_dtype(shape)).eps * shape.center)
+    return (margin == 0) & (
+        error <= _CENTER_ROUNDINGS * jnp.finfo(working_dtype(shape)).eps * shape.center
+    )
 
 
 def _cross(shape: Cross, margin: jax.Array) -> Hyperparams:
@@ -111,6 +132,7 @@ def _cross(shape: Cross, margin: jax.Array) -> Hyperparams:
 
 @jax.jit(static_argnames="closed")
 def _tune_shape(shape: Shape, margin: jax.Array, closed: bool) -> Hyperparams:
+    """`closed` says that a closed form is known to apply, which spares compiling the search."""
     if isinstance(shape, Cross):
         tuned = _centered_cross(shape, margin) if closed else _cross(shape, margin)
     elif isinstance(shape, TwoIntervals):
@@ -164,19 +186,18 @@ def tune(spectrum: Spectrum, *, margin: Any = 0.0) -> Hyperparams:
             of at least 1 instead.
 
     Example:
-        >>> h, γ, m, _, _ = tune(Cross(1, 200, 99.5))
+        >>> import megjax
+        >>> h, γ, m, _, _ = megjax.tune(megjax.Cross(1, 200, 99.5))
         >>> print(f"{h:.4f} {1 / γ:.0f} {m:.4f}")
         0.0332 201 0.6694
-        >>> print(f"{tune([1j, 4j, 10j]).momentum:.3f}")
+        >>> print(f"{megjax.tune([1j, 4j, 10j]).momentum:.3f}")
         0.669
 
     Reference:
         Kim, Gidel, Kyrillidis and Pedregosa, "When is Momentum Extragradient Optimal? A
         Polynomial-Based Analysis", TMLR 2024.
     """
-    check_real_scalar("margin", margin)
-    if not is_traced(margin) and not 0 <= float(margin) < np.inf:
-        raise ValueError(f"`margin` must be finite and at least 0, got {margin}. Try 0.05.")
+    check_sign("margin", margin, zero=True, why="Try 0.05.")
     checked = as_spectrum(spectrum)
     stretch = jnp.asarray(margin, working_dtype(checked))
     if is_traced(margin):
@@ -187,7 +208,7 @@ def tune(spectrum: Spectrum, *, margin: Any = 0.0) -> Hyperparams:
         tuned = _tune_shape(checked, stretch, not is_traced(closed) and bool(closed))
         rate = tuned.momentum  # On a shape only rounding fails, by a momentum of 1 or NaN.
     else:
-        tuned, rate = _fit(checked, stretch)
+        tuned, rate = _tune_eigenvalues(checked, stretch)
     if not is_traced(rate) and not rate < 1:
         raise ValueError(
             f"No MEG converges on `spectrum`: {_why_not(np.asarray(corners(checked)))}"

@@ -25,7 +25,7 @@ def as_hyperparams(hyperparams: Hyperparams) -> Hyperparams:
 
 @jax.jit
 def gain(hyperparams: Hyperparams, eigenvalues: jax.Array) -> jax.Array:
-    """Returns `z = (h + α) λ - h γ λ²`, which is all that the iteration sees of an eigenvalue."""
+    """Returns `z = (h + α) λ - h γ λ²`, through which alone the iteration depends on λ."""
     h, extrapolation, _, direct_rate, _ = hyperparams
     return (h + direct_rate) * eigenvalues - (h * eigenvalues) * (extrapolation * eigenvalues)
 
@@ -34,7 +34,7 @@ def _dominant_root(z: jax.Array, m: ArrayLike) -> jax.Array:
     """Returns the root of `x² - (1 + m - z) x + m` with the larger modulus."""
     z = z.astype(jnp.result_type(z, 1j))
     trace = 1 + m - z
-    # This form of the discriminant stays accurate for small z and m near 1, the slow end.
+    # `trace² - 4m`, expanded so that nothing cancels when z is small and m is near 1.
     spread = jnp.sqrt((1 - m) ** 2 + z * (z - 2 * (1 + m)))
     root = (trace + jnp.where((trace.conj() * spread).real < 0, -spread, spread)) / 2
     return jnp.where(z == 0, 1, root)
@@ -53,6 +53,8 @@ def _restarted_step_rates(hyperparams: Hyperparams, eigenvalues: jax.Array) -> j
     divisor = jnp.where(root == 0, 1, root)
     # P_k = x^k (1 + (P_1/x - 1)(1 + r + ... + r^(k-1))), where r is the other root over x.
     ratio = m / divisor / divisor
+    # The geometric series, by `expm1` for r near 1. At r = 0 and r = 1 that form has no value, so
+    # it is given a harmless stand-in, and the sum is filled in afterwards.
     log_ratio = jnp.log(jnp.where((ratio == 0) | (ratio == 1), 0.5, ratio))
     series = jnp.expm1(k * log_ratio) / jnp.expm1(log_ratio)
     series = jnp.where(ratio == 0, 1, jnp.where(ratio == 1, k, series))
@@ -61,6 +63,7 @@ def _restarted_step_rates(hyperparams: Hyperparams, eigenvalues: jax.Array) -> j
 
 
 def _per_evaluation(hyperparams: Hyperparams, per_step: jax.Array) -> jax.Array:
+    """A step takes two evaluations, or one without a look-ahead. Overflow counts as divergence."""
     rate = jnp.where(hyperparams.extrapolation == 0, per_step, jnp.sqrt(per_step))
     return jnp.where(jnp.isnan(rate), jnp.inf, rate)
 
@@ -93,13 +96,14 @@ def _candidates(hyperparams: Hyperparams, shape: Shape, restarts: bool) -> jax.A
     parabola, worst at an end or at its vertex. Along a vertical segment the ellipse's quadratic
     form is convex in (Im λ)², so it is worst at an end.
     """
-    segments = shape._segments()
+    segments = shape._line_segments()
     turns = jnp.clip(vertex(hyperparams), segments.real[:, 0], segments.real[:, 1])
     return jnp.concatenate([segments.sample(_RESTART_SAMPLES if restarts else 2), turns])
 
 
 @jax.jit(static_argnames="restarts")
 def _worst_rate(hyperparams: Hyperparams, spectrum: Shape | jax.Array, restarts: bool) -> jax.Array:
+    """Returns the rate per evaluation. Without `restarts`, their formula is not compiled."""
     valid = is_valid(hyperparams)
     dtype = working_dtype(hyperparams, spectrum)
     hyperparams = jax.tree.map(lambda value: jnp.asarray(value, dtype), hyperparams)
@@ -131,10 +135,11 @@ def convergence_rate(hyperparams: Hyperparams, spectrum: Spectrum) -> jax.Array:
         A scalar. At 1 or more MEG does not converge. Invalid traced inputs give infinity.
 
     Example:
-        >>> gradient_descent = Hyperparams(0.1, 0.0, 0.0)
-        >>> print(f"{convergence_rate(gradient_descent, [1.0, 15.0]):.3f}")
+        >>> import megjax
+        >>> gradient_descent = megjax.Hyperparams(0.1, 0.0, 0.0)
+        >>> print(f"{megjax.convergence_rate(gradient_descent, [1.0, 15.0]):.3f}")
         0.900
-        >>> print(f"{convergence_rate(gradient_descent, [1j, -1j]):.3f}")
+        >>> print(f"{megjax.convergence_rate(gradient_descent, [1j, -1j]):.3f}")
         1.005
     """
     period = as_hyperparams(hyperparams).restart_every

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from megjax._core.checks import is_traced
+from megjax._core.checks import is_real, is_traced
 
 
-class Segments(NamedTuple):
+class LineSegments(NamedTuple):
     """A shape as segments of the upper half-plane.
 
     Attributes:
@@ -54,10 +54,7 @@ class Shape:
         for name, value in vars(self).items():
             if value is None and name == "center":
                 continue
-            numeric = isinstance(value, int | float | np.generic | np.ndarray | jax.Array)
-            if not numeric or not jnp.isdtype(
-                jnp.result_type(value), ("integral", "real floating")
-            ):
+            if not is_real(value):
                 raise TypeError(f"`{name}` must be a real number, got {value!r}.")
             if not is_traced(value) and not np.all(np.isfinite(value)):
                 raise ValueError(f"`{name}` must be finite, got {value}.")
@@ -71,7 +68,7 @@ class Shape:
         """Returns each demand on the bounds, and whether it holds."""
         raise NotImplementedError
 
-    def _segments(self) -> Segments:
+    def _line_segments(self) -> LineSegments:
         """Returns the segments of a shape that has been through `as_spectrum`."""
         raise NotImplementedError
 
@@ -86,7 +83,8 @@ class TwoIntervals(Shape):
     The bounds satisfy `0 < mu1 ≤ L1 ≤ mu2 ≤ L2`. For a single interval, let `L1 = mu2`.
 
     Example:
-        >>> TwoIntervals(1, 20, 181, 200)
+        >>> import megjax
+        >>> megjax.TwoIntervals(1, 20, 181, 200)
         TwoIntervals(mu1=1, L1=20, mu2=181, L2=200)
     """
 
@@ -103,9 +101,9 @@ class TwoIntervals(Shape):
             "`L2` must be at least `mu2`": self.mu2 <= self.L2,
         }
 
-    def _segments(self) -> Segments:
+    def _line_segments(self) -> LineSegments:
         real = jnp.array([[self.mu1, self.L1], [self.mu2, self.L2]])
-        return Segments(real, real[:0] * 1j)
+        return LineSegments(real, real[:0] * 1j)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +114,8 @@ class Cross(Shape):
     `(mu + L) / 2`, the only place where the optimal hyperparameters have a closed form.
 
     Example:
-        >>> Cross(1, 200, 99.5)
+        >>> import megjax
+        >>> megjax.Cross(1, 200, 99.5)
         Cross(mu=1, L=200, c=99.5, center=None)
     """
 
@@ -133,9 +132,11 @@ class Cross(Shape):
             "`center` must be positive": self.center is None or self.center > 0,
         }
 
-    def _segments(self) -> Segments:
-        center = (self.mu + self.L) / 2 if self.center is None else self.center
-        return Segments(jnp.array([[self.mu, self.L]]), jnp.array([[center, center + 1j * self.c]]))
+    def _line_segments(self) -> LineSegments:
+        center = arm_center(self)
+        return LineSegments(
+            jnp.array([[self.mu, self.L]]), jnp.array([[center, center + 1j * self.c]])
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,7 +146,8 @@ class ShiftedImaginary(Shape):
     The bounds satisfy `0 ≤ a ≤ b` and `c ≥ 0`, and `a` and `c` are not both 0.
 
     Example:
-        >>> ShiftedImaginary(1, 10)
+        >>> import megjax
+        >>> megjax.ShiftedImaginary(1, 10)
         ShiftedImaginary(a=1, b=10, c=0.0)
     """
 
@@ -161,12 +163,17 @@ class ShiftedImaginary(Shape):
             f"`a` or `c` must be positive ({_NO_ZERO})": (self.a > 0) | (self.c > 0),
         }
 
-    def _segments(self) -> Segments:
+    def _line_segments(self) -> LineSegments:
         vertical = self.c + 1j * jnp.array([[self.a, self.b]])
-        return Segments(vertical[:0].real, vertical)
+        return LineSegments(vertical[:0].real, vertical)
 
 
 Spectrum: TypeAlias = Shape | ArrayLike | Sequence[complex]
+
+
+def arm_center(cross: Cross) -> Any:
+    """Returns where the arm meets the real axis: by default, the middle of the real segment."""
+    return (cross.mu + cross.L) / 2 if cross.center is None else cross.center
 
 
 def is_valid_shape(shape: Shape) -> jax.Array:
@@ -180,7 +187,7 @@ def corners(spectrum: Shape | jax.Array) -> jax.Array:
     """Returns the two ends of each segment of a shape, or the eigenvalues; NaN if out of range."""
     if not isinstance(spectrum, Shape):
         return spectrum
-    return jnp.where(is_valid_shape(spectrum), spectrum._segments().sample(2), jnp.nan)
+    return jnp.where(is_valid_shape(spectrum), spectrum._line_segments().sample(2), jnp.nan)
 
 
 def working_dtype(*values: Any) -> np.dtype:

@@ -17,8 +17,16 @@ from megjax.games._game import Game, complexes, reals, zero_sum
 
 _Formula: TypeAlias = Callable[[Any], Any]
 
+# `Im f(x + i s) / s` is a derivative without cancellation, so the step can be far below rounding.
+_COMPLEX_STEP = 1e-30
+# Newton's method doubles its digits with each step, so from a near guess this is ample.
+_NEWTON_STEPS = 20
+# The price elasticity of demand in the Cournot game, as published.
+_ELASTICITY = 1.1
+
 
 def _constants(like: Any, *rows: Sequence[float]) -> np.ndarray:
+    """Returns rows of numbers in the dtype of `like`, so that they do not promote it."""
     return np.array(rows, like.dtype)
 
 
@@ -33,12 +41,14 @@ def _as_losses(formula: _Formula, players: int) -> tuple[Callable[[Tree], jax.Ar
     return tuple(lambda params, i=i: formula(jnp.stack(params))[i] for i in range(players))  # type: ignore[misc]
 
 
-def _game(formula: _Formula, losses: Any, start: Sequence[float], guess: Sequence[float]) -> Game:
+def _solved_game(
+    formula: _Formula, losses: Any, start: Sequence[float], guess: Sequence[float]
+) -> Game:
     """Returns the game, solved by Newton's method from `guess` with complex-step derivatives."""
-    point, step = np.array(guess, np.float64), 1e-30
-    for _ in range(20):
-        jacobian = np.array([formula(point + 1j * step * e).imag for e in np.eye(point.size)]).T
-        jacobian /= step
+    point = np.array(guess, np.float64)
+    steps = 1j * _COMPLEX_STEP * np.eye(point.size)
+    for _ in range(_NEWTON_STEPS):
+        jacobian = np.array([formula(point + step).imag for step in steps]).T / _COMPLEX_STEP
         point -= np.linalg.solve(jacobian, formula(point))
     return Game(
         field=_as_field(formula),
@@ -52,12 +62,12 @@ def _game(formula: _Formula, losses: Any, start: Sequence[float], guess: Sequenc
 def _market(q: Any) -> tuple[Any, Any, Any]:
     """Returns the firms' unit costs, the elasticities of their supply, and the price."""
     cost, beta = _constants(q, (10, 8, 6, 4, 2), (1.2, 1.1, 1, 0.9, 0.8))
-    return cost, beta, (5000 / q.sum()) ** (1 / 1.1)
+    return cost, beta, (5000 / q.sum()) ** (1 / _ELASTICITY)
 
 
 def _cournot_field(q: Any) -> Any:
     cost, beta, price = _market(q)
-    return cost + (q / 5) ** (1 / beta) - price + q * price / (1.1 * q.sum())
+    return cost + (q / 5) ** (1 / beta) - price + q * price / (_ELASTICITY * q.sum())
 
 
 def _cournot_losses(q: Any) -> Any:
@@ -73,14 +83,16 @@ def cournot() -> Game:
     The field is not affine, and a negative output takes it out of its domain, to NaN.
 
     Example:
-        >>> [round(float(q), 2) for q in cournot().solution]
+        >>> from megjax import games
+        >>> [round(float(q), 2) for q in games.cournot().solution]
         [36.93, 41.82, 43.71, 42.66, 39.18]
     """
-    return _game(_cournot_field, _as_losses(_cournot_losses, 5), [10] * 5, [40] * 5)
+    return _solved_game(_cournot_field, _as_losses(_cournot_losses, 5), [10] * 5, [40] * 5)
 
 
 def _basin(w: Any) -> tuple[np.ndarray, ...]:
     """Returns the affine field's matrix and offset, and each loss's curvature in its own choice."""
+    # Firm i has the cost `linear x_i + quadratic x_i²`, and sells at the price `3 - 0.01 Σx`.
     linear, quadratic, emission = np.array(
         [(0.1, 0.12, 0.15), (0.01, 0.05, 0.01), (3.25, 1.25, 4.125)]
     )
@@ -96,6 +108,7 @@ def _basin_field(w: Any) -> Any:
 
 
 def _basin_losses(w: Any) -> Any:
+    """Each loss is the quadratic in the player's own choice whose slope is the field."""
     return w * (_basin_field(w) - w * _basin(w)[2] / 2)
 
 
@@ -107,10 +120,11 @@ def river_basin() -> Game:
     affine, with one fast rotation beside two slow real eigenvalues.
 
     Example:
-        >>> [round(float(w), 3) for w in river_basin().solution]
+        >>> from megjax import games
+        >>> [round(float(w), 3) for w in games.river_basin().solution]
         [21.145, 16.028, 2.726, 0.574]
     """
-    return _game(_basin_field, _as_losses(_basin_losses, 4), [0] * 4, [0] * 4)
+    return _solved_game(_basin_field, _as_losses(_basin_losses, 4), [0] * 4, [0] * 4)
 
 
 def _well_slope(z: Any) -> Any:
@@ -134,10 +148,11 @@ def forsaken() -> Game:
     the start, (0.5, 0.5), most methods circle for ever: it tests that a solver says so.
 
     Example:
-        >>> [round(float(w), 4) for w in forsaken().solution]
+        >>> from megjax import games
+        >>> [round(float(w), 4) for w in games.forsaken().solution]
         [0.078, 0.4119]
     """
-    return _game(_forsaken_field, _as_losses(_forsaken_losses, 2), [0.5, 0.5], [0, 0.45])
+    return _solved_game(_forsaken_field, _as_losses(_forsaken_losses, 2), [0.5, 0.5], [0, 0.45])
 
 
 def _dirac_field(params: Tree) -> Tree:
@@ -156,7 +171,8 @@ def dirac_gan() -> Game:
     solution is 0. The field also fades as θψ grows, so a small residual far out is not a solution.
 
     Example:
-        >>> dirac_gan().eigenvalues.imag.tolist()
+        >>> from megjax import games
+        >>> games.dirac_gan().eigenvalues.imag.tolist()
         [0.5, -0.5]
     """
     return Game(

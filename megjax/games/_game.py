@@ -28,8 +28,9 @@ class Game:
         projection: the `projection=` for `solve` and `meg`, or None if the players are free.
 
     Example:
-        >>> from megjax.games import dirac_gan
-        >>> game = dirac_gan()
+        >>> import jax
+        >>> from megjax import games
+        >>> game = games.dirac_gan()
         >>> jax.tree.map(float, game.solution)
         (0.0, 0.0)
     """

@@ -29,7 +29,8 @@ def matrix_game(payoff: Any) -> Game:
         payoff: A, what the row player x pays the column player y for each pair of pure strategies.
 
     Example:
-        >>> game = matrix_game([[1, -1], [-1, 1]])  # Matching pennies.
+        >>> from megjax import games
+        >>> game = games.matrix_game([[1, -1], [-1, 1]])  # Matching pennies.
         >>> [part.tolist() for part in game.field(game.params, *game.args)]
         [[0.0, 0.0], [-0.0, -0.0]]
     """
@@ -70,7 +71,8 @@ def kuhn_poker() -> Game:
     fold, bet or call, where the first of each two answers a check and the other a bet.
 
     Example:
-        >>> kuhn_poker().args[0].shape
+        >>> from megjax import games
+        >>> games.kuhn_poker().args[0].shape
         (27, 64)
     """
     deals = list(itertools.permutations(range(3), 2))

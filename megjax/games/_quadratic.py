@@ -8,7 +8,7 @@ import numpy as np
 
 from megjax._core.checks import check_count
 from megjax._core.tree import Tree
-from megjax._tuning.shapes import Cross, Shape, ShiftedImaginary, TwoIntervals
+from megjax._tuning.shapes import Cross, Shape, ShiftedImaginary, TwoIntervals, arm_center
 from megjax.games._game import Game, as_data, complexes, matmul, reals, zero_sum
 
 
@@ -32,13 +32,13 @@ def _second_loss(params: Tree, matrix: jax.Array, offset: jax.Array) -> jax.Arra
     return _own_loss(params[1], matrix[n:, n:], _affine_field(params, matrix, offset)[1])
 
 
-def _spread(shape: Shape, dim: int) -> tuple[np.ndarray, np.ndarray]:
+def _even_eigenvalues(shape: Shape, dim: int) -> tuple[np.ndarray, np.ndarray]:
     """Returns evenly spaced real eigenvalues, and the upper halves of the conjugate pairs."""
     if isinstance(shape, TwoIntervals):
         low = np.linspace(shape.mu1, shape.L1, dim // 2)
         return np.append(low, np.linspace(shape.mu2, shape.L2, dim - dim // 2)), np.zeros(0)
     if isinstance(shape, Cross):
-        center = (shape.mu + shape.L) / 2 if shape.center is None else shape.center
+        center = arm_center(shape)
         heights = np.linspace(0, shape.c, dim // 4 + 1)[1:]
         return np.linspace(shape.mu, shape.L, dim - 2 * heights.size), center + 1j * heights
     assert isinstance(shape, ShiftedImaginary)
@@ -57,6 +57,7 @@ def _perturbed(values: np.ndarray, size: float, rng: np.random.Generator) -> np.
 
 
 def _rotation(size: int, rng: np.random.Generator) -> np.ndarray:
+    """Returns a uniformly random orthogonal matrix."""
     q, r = np.linalg.qr(rng.standard_normal((size, size)))
     return q * np.sign(np.diag(r))
 
@@ -85,7 +86,9 @@ def quadratic_game(spectrum: Shape, dim: int, *, seed: int = 0, perturbation: fl
             real part turns negative. At 0.01 a cross is already visibly slower.
 
     Example:
-        >>> game = quadratic_game(Cross(1, 200, 99.5), 200)
+        >>> import megjax
+        >>> from megjax import games
+        >>> game = games.quadratic_game(megjax.Cross(1, 200, 99.5), 200)
         >>> [part.shape for part in game.params]
         [(150,), (50,)]
         >>> float(game.eigenvalues.imag.max())
@@ -107,7 +110,9 @@ def quadratic_game(spectrum: Shape, dim: int, *, seed: int = 0, perturbation: fl
     shape = jax.tree.map(lambda bound: float(as_data("spectrum", bound, 0)), spectrum)
     rng = np.random.default_rng(seed)
     solution = rng.standard_normal(dim)
-    singles, pairs = (_perturbed(v, float(perturbation), rng) for v in _spread(shape, dim))
+    singles, pairs = (
+        _perturbed(v, float(perturbation), rng) for v in _even_eigenvalues(shape, dim)
+    )
     if pairs.size:
         first = dim - pairs.size
         left, right = _rotation(first, rng), _rotation(pairs.size, rng)
@@ -152,7 +157,8 @@ def ridge_saddle(X: Any, t: Any, rho: float) -> Game:
         rho: ρ > 0, the weight of the penalty.
 
     Example:
-        >>> game = ridge_saddle([[1.0], [2.0]], [1.0, 2.0], 5.0)
+        >>> from megjax import games
+        >>> game = games.ridge_saddle([[1.0], [2.0]], [1.0, 2.0], 5.0)
         >>> print(f"{game.solution[0][0]:.3f}")
         0.500
     """

@@ -6,17 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._core.checks import check_real_scalar, is_traced
+from megjax._core.checks import check_sign, is_traced
 from megjax._core.hyperparams import Hyperparams
 from megjax._tuning.rate import as_hyperparams
-
-
-def check_sign(name: str, value: Any, *, zero: bool, why: str = "") -> None:
-    """Raises unless `value` is traced, or is finite and positive. `zero` allows 0 too."""
-    check_real_scalar(name, value)
-    if not is_traced(value) and not (0 < float(value) < np.inf or (zero and float(value) == 0)):
-        least = "at least 0" if zero else "positive"
-        raise ValueError(f"`{name}` must be finite and {least}, got {value}. {why}".strip())
 
 
 def check_root_of(momentum: Any, *, zero: bool) -> None:

@@ -9,25 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._core.checks import is_traced
+from megjax._core.checks import check_sign, is_traced
 from megjax._core.hyperparams import Hyperparams
 from megjax._tuning.shapes import Spectrum, as_spectrum, corners
-from megjax.theory._arguments import check_sign
+
+# Computed eigenvalues of a bilinear game stray to either side of the imaginary axis, by up to about
+# this many roundings of the largest one.
+_STRAY_ROUNDINGS = 64
 
 
-def _fit_corners(spectrum: Spectrum, *, needs_damping: bool) -> jax.Array:
-    """Returns points that attain the extremes of `Re λ`, `|λ|` and `Re 1/λ`; NaN if unfit."""
+def _checked_corners(spectrum: Spectrum, *, needs_damping: bool) -> jax.Array:
+    """Returns points that attain the extremes of `Re λ`, `|λ|` and `Re 1/λ`, or else NaN."""
     points = corners(as_spectrum(spectrum))
-    # Computed eigenvalues of a bilinear game stray to either side of the imaginary axis.
-    rounding = 64 * jnp.finfo(points.dtype).eps * jnp.abs(points).max()
-    fit = points.real > 0 if needs_damping else (points.real >= -rounding) & (points != 0)
-    if not is_traced(fit) and not fit.all():
+    rounding = _STRAY_ROUNDINGS * jnp.finfo(points.dtype).eps * jnp.abs(points).max()
+    allowed = points.real > 0 if needs_damping else (points.real >= -rounding) & (points != 0)
+    if not is_traced(allowed) and not allowed.all():
         need = "positive real parts" if needs_damping else "no 0 and no negative real part"
         raise ValueError(
             f"For this result `spectrum` must have {need}, but it holds "
-            f"{np.asarray(points)[np.argmin(fit)]:.3g}. `megjax.tune` covers more spectra."
+            f"{np.asarray(points)[np.argmin(allowed)]:.3g}. `megjax.tune` covers more spectra."
         )
-    return jnp.where(fit, points, jnp.nan)
+    return jnp.where(allowed, points, jnp.nan)
 
 
 def _least_inverse(points: jax.Array) -> jax.Array:
@@ -41,23 +43,25 @@ def gd_step_size(spectrum: Spectrum) -> jax.Array:
         spectrum: a shape or eigenvalues, with positive real parts.
 
     Example:
-        >>> print(f"{gd_step_size([1.0, 1 + 2j]):.2f}")
+        >>> from megjax import theory
+        >>> print(f"{theory.gd_step_size([1.0, 1 + 2j]):.2f}")
         0.20
 
     Reference:
         Gidel et al., "Negative Momentum for Improved Game Dynamics", 2019, as the paper states it.
     """
-    return _least_inverse(_fit_corners(spectrum, needs_damping=True))
+    return _least_inverse(_checked_corners(spectrum, needs_damping=True))
 
 
 def gd_rate_bound(spectrum: Spectrum) -> jax.Array:
     """Returns `√(1 - min Re(1/λ) min Re λ)`, a bound on the rate at `gd_step_size`.
 
     Example:
-        >>> print(f"{gd_rate_bound([1.0, 1 + 2j]):.3f}")
+        >>> from megjax import theory
+        >>> print(f"{theory.gd_rate_bound([1.0, 1 + 2j]):.3f}")
         0.894
     """
-    points = _fit_corners(spectrum, needs_damping=True)
+    points = _checked_corners(spectrum, needs_damping=True)
     return jnp.sqrt(jnp.maximum(1 - _least_inverse(points) * points.real.min(), 0))
 
 
@@ -68,14 +72,15 @@ def eg_step_size(spectrum: Spectrum) -> jax.Array:
         spectrum: a shape or non-zero eigenvalues, with no negative real part.
 
     Example:
-        >>> print(f"{eg_step_size([1j, 5j]):.2f}")
+        >>> from megjax import theory
+        >>> print(f"{theory.eg_step_size([1j, 5j]):.2f}")
         0.05
 
     Reference:
         Azizian et al., "A Tight and Unified Analysis of Gradient-Based Methods for a Whole Spectrum
         of Games", 2020, as the paper states it.
     """
-    return 0.25 / jnp.abs(_fit_corners(spectrum, needs_damping=False)).max()
+    return 0.25 / jnp.abs(_checked_corners(spectrum, needs_damping=False)).max()
 
 
 def eg_rate_bound(spectrum: Spectrum) -> jax.Array:
@@ -84,15 +89,16 @@ def eg_rate_bound(spectrum: Spectrum) -> jax.Array:
     With `R = max|λ|` it is the fourth root of `1 - (min Re λ / R + min|λ|² / 16 R²) / 4`.
 
     Example:
-        >>> print(f"{eg_rate_bound([1.0, 1 + 2j]):.3f}")
+        >>> from megjax import theory
+        >>> print(f"{theory.eg_rate_bound([1.0, 1 + 2j]):.3f}")
         0.970
     """
-    points = _fit_corners(spectrum, needs_damping=False)
+    points = _checked_corners(spectrum, needs_damping=False)
     points = points / jnp.abs(points).max()
     return (1 - (points.real.min() + jnp.abs(points).min() ** 2 / 16) / 4) ** 0.25
 
 
-def _ellipse(mu: Any, L: Any, epsilon: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _ellipse_terms(mu: Any, L: Any, epsilon: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Returns the ellipse's semi-axes p and q relative to its centre, and `1 + √(1 - p² + q²)`."""
     check_sign("mu", mu, zero=False)
     check_sign("L", L, zero=False)
@@ -120,11 +126,12 @@ def gdm_hyperparams(mu: Any, L: Any, epsilon: Any = 0.0) -> Hyperparams:
         `Hyperparams` with γ = 0.
 
     Example:
-        >>> h, _, m, _, _ = gdm_hyperparams(1.0, 9.0)
+        >>> from megjax import theory
+        >>> h, _, m, _, _ = theory.gdm_hyperparams(1.0, 9.0)
         >>> print(f"{h:.2f} {m:.2f}")
         0.25 0.25
     """
-    p, q, divisor = _ellipse(mu, L, epsilon)
+    p, q, divisor = _ellipse_terms(mu, L, epsilon)
     momentum = (p - q) * (p + q) / divisor**2
     return Hyperparams(2 * (1 + momentum) / (mu + L), 0.0, momentum)
 
@@ -135,8 +142,9 @@ def gdm_rate(mu: Any, L: Any, epsilon: Any = 0.0) -> jax.Array:
     It is accelerated, `1 - O(√(μ/L))`, only while ε is at most about `√(μ L)`.
 
     Example:
-        >>> print(f"{gdm_rate(1.0, 9.0):.2f} {gdm_rate(1.0, 9.0, 4.0):.2f}")
+        >>> from megjax import theory
+        >>> print(f"{theory.gdm_rate(1.0, 9.0):.2f} {theory.gdm_rate(1.0, 9.0, 4.0):.2f}")
         0.50 0.80
     """
-    p, q, divisor = _ellipse(mu, L, epsilon)
+    p, q, divisor = _ellipse_terms(mu, L, epsilon)
     return (p + q) / divisor

@@ -6,11 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._core.checks import is_traced
+from megjax._core.checks import check_sign, is_traced
 from megjax._core.hyperparams import Hyperparams
 from megjax._tuning.rate import as_hyperparams, gain
 from megjax._tuning.shapes import as_eigenvalues
-from megjax.theory._arguments import as_steps, check_root_of, check_sign
+from megjax.theory._arguments import as_steps, check_root_of
+
+# The recurrence is compiled for a power of two of steps, and for no fewer than this, so that a
+# Python loop over t compiles only a few times.
+_FEWEST_COMPILED_STEPS = 32
+# A restart period has at most this many bits, which leaves room in an int32 to add to it.
+_PERIOD_BITS = 30
 
 
 @jax.jit(static_argnames="length")
@@ -25,8 +31,8 @@ def _recur(
 
     def advance(t: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         before, now, kept = state
-        fresh = (t == 0) | ((period > 0) & (t % jnp.maximum(period, 1) == 0))
-        after = jnp.where(fresh, now - z / (1 + m) * now, now - z * now + m * (now - before))
+        restarts = (t == 0) | ((period > 0) & (t % jnp.maximum(period, 1) == 0))
+        after = jnp.where(restarts, now - z / (1 + m) * now, now - z * now + m * (now - before))
         after = jnp.where(t < last, after, now).astype(now.dtype)
         return (
             now,
@@ -58,12 +64,15 @@ def residual_polynomial(hyperparams: Hyperparams, eigenvalues: Any, steps: Any) 
         An array with the axes of `steps`, then those of `eigenvalues`.
 
     Example:
-        >>> residual_polynomial(Hyperparams(1.5, 0.5, 0.5), 1.0, [0, 1, 2]).tolist()
+        >>> import megjax
+        >>> from megjax import theory
+        >>> theory.residual_polynomial(megjax.Hyperparams(1.5, 0.5, 0.5), 1.0, [0, 1, 2]).tolist()
         [1.0, 0.5, -0.125]
     """
     counts = as_steps(steps)
-    # Rounded up to a power of two, so that a loop over t compiles only a few times.
-    length = None if is_traced(steps) else 1 << int(np.max(steps, initial=31)).bit_length()
+    length = None
+    if not is_traced(steps):
+        length = max(_FEWEST_COMPILED_STEPS, 1 << int(np.max(steps, initial=0)).bit_length())
     eigenvalues = as_eigenvalues("eigenvalues", eigenvalues)
     return _recur(as_hyperparams(hyperparams), eigenvalues, counts, length)
 
@@ -74,7 +83,8 @@ def gdm_polynomial(learning_rate: Any, momentum: Any, eigenvalues: Any, steps: A
     Its first step is damped to `h / (1 + m)`, unlike that of `optax.sgd`.
 
     Example:
-        >>> gdm_polynomial(0.75, 0.5, 1.0, [0, 1, 2]).tolist()
+        >>> from megjax import theory
+        >>> theory.gdm_polynomial(0.75, 0.5, 1.0, [0, 1, 2]).tolist()
         [1.0, 0.5, -0.125]
     """
     return residual_polynomial(Hyperparams(learning_rate, 0.0, momentum), eigenvalues, steps)
@@ -84,7 +94,8 @@ def gd_polynomial(learning_rate: Any, eigenvalues: Any, steps: Any) -> jax.Array
     """Returns `(1 - h λ)^t`, the `residual_polynomial` of gradient descent.
 
     Example:
-        >>> gd_polynomial(0.5, [1.0, 3.0], 3).tolist()
+        >>> from megjax import theory
+        >>> theory.gd_polynomial(0.5, [1.0, 3.0], 3).tolist()
         [0.125, -0.125]
     """
     return gdm_polynomial(learning_rate, 0.0, eigenvalues, steps)
@@ -102,8 +113,9 @@ def worst_case_bound(momentum: Any, steps: Any, *, tight: bool = False) -> jax.A
         tight: return `m^(t/2) (1 + t (1 - m) / (1 + m))`, which the region's ends attain.
 
     Example:
-        >>> print(f"{worst_case_bound(0.25, 3):.3f} {worst_case_bound(0.25, 3, tight=True):.3f}")
-        0.500 0.350
+        >>> from megjax import theory
+        >>> [f"{theory.worst_case_bound(0.25, 3, tight=tight):.3f}" for tight in (False, True)]
+        ['0.500', '0.350']
     """
     check_root_of(momentum, zero=True)
     t = as_steps(steps).astype(jnp.result_type(float, momentum))
@@ -116,12 +128,12 @@ def _shortest_period(momentum: jax.Array, rate_loss: jax.Array) -> jax.Array:
 
     # log(k + 1) / k falls with k. Build the longest period that is too short, bit by bit.
     def extend(i: jax.Array, short: jax.Array) -> jax.Array:
-        k = short + (2**29 >> i).astype(short.dtype)
+        k = short + (2 ** (_PERIOD_BITS - 1) >> i).astype(short.dtype)
         length = k.astype(allowed.dtype)
         return jnp.where(jnp.log1p(length) <= allowed * length, short, k)
 
-    period = jax.lax.fori_loop(0, 30, extend, jnp.int32(0)) + 1
-    return jnp.where(period < 2**30, period, 0)
+    period = jax.lax.fori_loop(0, _PERIOD_BITS, extend, jnp.int32(0)) + 1
+    return jnp.where(period < 2**_PERIOD_BITS, period, 0)
 
 
 def restart_period(momentum: Any, rate_loss: Any) -> jax.Array:
@@ -139,7 +151,8 @@ def restart_period(momentum: Any, rate_loss: Any) -> jax.Array:
         An integer scalar. It is 0, for never, if k would pass 10⁹.
 
     Example:
-        >>> int(restart_period(0.6694, 0.1))
+        >>> from megjax import theory
+        >>> int(theory.restart_period(0.6694, 0.1))
         30
     """
     check_root_of(momentum, zero=True)

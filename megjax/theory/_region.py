@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._core.checks import check_count
+from megjax._core.checks import check_count, check_sign
 from megjax._core.hyperparams import Hyperparams
 from megjax._tuning.rate import as_hyperparams, gain, vertex
 from megjax._tuning.shapes import as_eigenvalues, working_dtype
-from megjax.theory._arguments import check_root_of, check_sign
+from megjax.theory._arguments import check_root_of
 
 
 def link(hyperparams: Hyperparams, eigenvalues: Any) -> jax.Array:
@@ -23,7 +23,9 @@ def link(hyperparams: Hyperparams, eigenvalues: Any) -> jax.Array:
         eigenvalues: real or complex, of any shape, which the result has too.
 
     Example:
-        >>> print(f"{link(Hyperparams(1.0, 0.0, 0.25), 0.25):.1f}")
+        >>> import megjax
+        >>> from megjax import theory
+        >>> print(f"{theory.link(megjax.Hyperparams(1.0, 0.0, 0.25), 0.25):.1f}")
         1.0
     """
     m = as_hyperparams(hyperparams).momentum
@@ -43,7 +45,10 @@ def in_robust_region(hyperparams: Hyperparams, eigenvalues: Any, *, atol: Any = 
             rounding alone moves a point off it.
 
     Example:
-        >>> in_robust_region(Hyperparams(1.0, 0.0, 0.25), [0.1, 1.0, 1 + 0.1j]).tolist()
+        >>> import megjax
+        >>> from megjax import theory
+        >>> heavy_ball = megjax.Hyperparams(1.0, 0.0, 0.25)
+        >>> theory.in_robust_region(heavy_ball, [0.1, 1.0, 1 + 0.1j]).tolist()
         [False, True, False]
     """
     check_sign("atol", atol, zero=True)
@@ -75,7 +80,9 @@ def robust_region(hyperparams: Hyperparams, num_points: int = 201) -> jax.Array:
         inverse. With `h γ = 0` the link is linear, and the second row is NaN.
 
     Example:
-        >>> robust_region(Hyperparams(1.0, 0.0, 0.25), 3)[0].real.tolist()
+        >>> import megjax
+        >>> from megjax import theory
+        >>> theory.robust_region(megjax.Hyperparams(1.0, 0.0, 0.25), 3)[0].real.tolist()
         [0.25, 1.25, 2.25]
     """
     check_root_of(as_hyperparams(hyperparams).momentum, zero=True)
@@ -90,8 +97,10 @@ def extreme_points(hyperparams: Hyperparams) -> jax.Array:
     The result is complex. With `h γ = 0` the second and the fourth are NaN.
 
     Example:
-        >>> from megjax import Cross, tune
-        >>> [f"{end:.1f}" for end in extreme_points(tune(Cross(1, 9, 3)))[2:].tolist()]
+        >>> import megjax
+        >>> from megjax import theory
+        >>> ends = theory.extreme_points(megjax.tune(megjax.Cross(1, 9, 3)))
+        >>> [f"{end:.1f}" for end in ends[2:].tolist()]
         ['5.0-3.0j', '5.0+3.0j']
     """
     return robust_region(hyperparams, 2).T.ravel()
@@ -107,11 +116,14 @@ def mode(hyperparams: Hyperparams) -> jax.Array:
     3. Below `(1 - √m)²`, two vertical segments.
 
     Example:
-        >>> [int(mode(Hyperparams(h, 1.0, 0.25))) for h in (10.0, 4.0, 0.5)]
+        >>> import megjax
+        >>> from megjax import theory
+        >>> [int(theory.mode(megjax.Hyperparams(h, 1.0, 0.25))) for h in (10.0, 4.0, 0.5)]
         [1, 2, 3]
     """
     h, extrapolation, m, direct_rate, _ = as_hyperparams(hyperparams)
     check_root_of(m, zero=True)
+    # The greatest z on the real axis decides how much of the region is real.
     peak = (h + direct_rate) * vertex(hyperparams) / 2
     case = 1 + 1 * (peak < (1 + m**0.5) ** 2) + 1 * (peak < (1 - m**0.5) ** 2)
     return jnp.where(jnp.sign(h) * jnp.sign(extrapolation) > 0, case, 1)

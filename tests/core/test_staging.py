@@ -90,7 +90,7 @@ class TestEveryEntryPoint:
 
     def test_compilations_go_with_their_functions(self, call, monkeypatch):
         monkeypatch.setattr(staging, "_MOST_SPARE", 1)
-        monkeypatch.setattr(staging, "_tracers", collections.OrderedDict())
+        monkeypatch.setattr(staging, "_caches", collections.OrderedDict())
         monkeypatch.setattr(staging, "_jitted", collections.OrderedDict())
         counts = []
         for slope in (5.0, 6.0, 7.0):  # A Python number is compiled in, so each is a new program.

@@ -97,7 +97,7 @@ def test_quadratic_games_fill_their_shape(shape, extremes):
     exact = games.quadratic_game(shape, 40)
     found = np.linalg.eigvals(exact.args[0])
     assert np.abs(found[:, None] - np.array(extremes)[None]).min(axis=0).max() < 1e-9
-    on_shape = np.asarray(jax.tree.map(float, shape)._segments().sample(2001))
+    on_shape = np.asarray(jax.tree.map(float, shape)._line_segments().sample(2001))
     assert np.abs((found.real + 1j * abs(found.imag))[:, None] - on_shape).min(axis=1).max() < 0.01
 
     moved = np.asarray(games.quadratic_game(shape, 40, perturbation=0.05).eigenvalues)
