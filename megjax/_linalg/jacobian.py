@@ -71,18 +71,19 @@ def _can_run(jaxpr: Jaxpr) -> bool:
 
 def _linear_part(function: Map, params: Tree) -> _Traced | None:
     """Evaluates `function` once and returns its linear part, unless JAX refuses."""
-    linear = None
+    found: list[tuple[Jaxpr, Tree]] = []
 
     # Returning JAX's linear function itself would leak a tracer, in jax 0.9, if a leaf is constant.
     def coefficients(at: Tree) -> list[Any]:
-        nonlocal linear
-        linear = _try_tracing(jax.linearize(function, at)[1], at)
-        return [] if linear is None else list(linear.closed.consts)
+        closed, output = jax.make_jaxpr(jax.linearize(function, at)[1], return_shape=True)(at)
+        found.append((closed.jaxpr, output))
+        return list(closed.consts)
 
     evaluate = _try_tracing(coefficients, params)
-    if evaluate is None or linear is None:
+    if evaluate is None:
         return None
-    return _Traced(ClosedJaxpr(linear.closed.jaxpr, evaluate(params)), linear.output)
+    jaxpr, output = found[0]
+    return _Traced(ClosedJaxpr(jaxpr, evaluate(params)), output)
 
 
 def _transpose(linear: _Traced, example: Tree) -> _Traced | None:
