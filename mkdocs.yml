@@ -29,6 +29,7 @@ nav:
       - choosing.md
       - constraints.md
       - gradients.md
+      - jax.md
       - nash.md
       - training.md
       - optimizer-state.md
