@@ -11,6 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from megjax._core.control import loop
+
 # The first step, as a share of the input's typical size, and the ratio of one step to the next.
 # Powers of two add without rounding to most inputs.
 _FIRST_STEP = 1 / 16
@@ -67,7 +69,7 @@ def measure_jacobian(
         # The first difference has none to be compared with, so its error is infinite too.
         unknown = _Slope(jnp.full_like(center, jnp.nan), step, jnp.full_like(step, jnp.inf))
         start = unknown, unknown, jnp.full_like(step, True, bool)
-        best, _, _ = jax.lax.while_loop(lambda state: state[2], shorten, start)
+        best, _, _ = loop(lambda state: state[2], shorten, start)
         return best.value, best.error
 
     columns, errors = jax.lax.map(column, jnp.arange(point.size))

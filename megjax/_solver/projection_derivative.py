@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, primitives
 from jax.flatten_util import ravel_pytree
 
+from megjax._core.control import vary_like
 from megjax._core.tree import Tree, combine, dimension, epsilon, flatten, widen
 from megjax._linalg.differences import measure_jacobian
 from megjax._linalg.jacobian import inner_jaxprs, linear_maps
@@ -141,7 +142,8 @@ def _matrix(project: Callable[..., Tree], point: Tree, data: Tree, value: Tree) 
     matrix = jax.lax.stop_gradient(measured.at[:, :count].set(by_point))
     confirmed = jnp.bool_(False)
     if (forward := linear_maps(function, inputs)[0]) is not None:
-        automatic = jax.lax.map(forward, jnp.eye(inputs.size, dtype=inputs.dtype)).T
+        basis = vary_like(jnp.eye(inputs.size, dtype=inputs.dtype), inputs)
+        automatic = jax.lax.map(forward, basis).T
         confirmed = jnp.all(jnp.linalg.norm(automatic - measured, axis=0) <= _ERROR_MARGIN * errors)
         matrix = jnp.where(confirmed, automatic, matrix)
     return matrix + _zero_with_slope(inputs, jnp.where(confirmed, 0, jnp.nan).astype(inputs.dtype))

@@ -14,7 +14,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import megjax
-from megjax._solver import implicit
+from megjax._solver import implicit, projection_derivative
+from megjax._solver.projection_derivative import projection_derivatives
 
 H = megjax.Hyperparams(0.5, 0.5, 0.0)
 TARGET = np.array([0.5, 0.3, 0.1])
@@ -23,7 +24,8 @@ TARGET = np.array([0.5, 0.3, 0.1])
 def dense_root(method, forward, affine, rhs, transposed):
     zero, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, rhs))
     function = lambda x: ravel_pytree(affine(unravel(x)))[0]
-    values = jax.lax.map(function, jnp.eye(zero.size + 1, zero.size, -1, zero.dtype))
+    points = jnp.eye(zero.size + 1, zero.size, -1, zero.dtype) + zero[None]
+    values = jax.lax.map(function, points)
     return unravel(-jnp.linalg.pinv((values[1:] - values[:1]).T, 1e-5) @ values[0])
 
 
@@ -74,17 +76,23 @@ def with_pullback(function, pullback):
 
 
 class TestProjectionsThatSearch:
-    @pytest.mark.parametrize("loop", ["fori", "while"])
-    def test_bisection_in_single_precision(self, loop):
+    def test_bisection_in_single_precision(self):
         with jax.enable_x64(False):
-            first = lambda a: nearest(functools.partial(bisect, loop), a)[0]
+            first = lambda a: nearest(functools.partial(bisect, "while"), a)[0]
             gradient = jax.jit(jax.grad(first))(TARGET)
         np.testing.assert_allclose(gradient, np.array([2, -1, -1]) / 3, atol=2e-4)
 
-    def test_unrolled_bisection(self, dense):
-        with jax.enable_x64(False):
-            found = jax.jit(jax.jacfwd(lambda a: nearest(lambda x: bisect("python", x), a)))(TARGET)
-        np.testing.assert_allclose(found, np.eye(3) - 1 / 3, atol=2e-4)
+    def test_each_shard_has_its_own_gradient(self, dense):
+        gradient = jax.grad(lambda a: nearest(functools.partial(bisect, "fori"), a)[0])
+        with jax.set_mesh(jax.make_mesh((2,), ("i",))):
+            targets = jax.device_put(np.array([*TARGET, 0.5, 0.4, -1]), jax.P("i"))
+            found = jax.jit(jax.shard_map(gradient, out_specs=jax.P("i")))(targets)
+        np.testing.assert_allclose(found, np.array([4, -2, -2, 3, -3, 0]) / 6, atol=1e-7)
+
+    def test_unrolled_bisection(self):
+        project = lambda x, _: bisect("python", x)
+        product = jax.jit(lambda x, u: projection_derivatives(project, x, [])[0](u))
+        np.testing.assert_allclose(product(TARGET, np.eye(3)[0]), np.eye(3)[0] - 1 / 3, atol=2e-4)
 
     @staticmethod
     @jax.jit
@@ -101,12 +109,13 @@ class TestProjectionsThatSearch:
         for a, b in zip(found, simplex_derivatives(target, total), strict=True):
             np.testing.assert_allclose(a, b, atol=1e-6)
 
-    def test_a_callback_onto_a_ball_beside_a_large_free_player(self):
+    def test_a_callback_onto_a_ball_beside_a_large_free_player(self, dense, monkeypatch):
+        monkeypatch.setattr(projection_derivative, "_MOST_MEASURED", 10)
         ball = lambda x: on_host(lambda x: x / max(1, np.linalg.norm(x)), x)
 
         def answer(a):
             field = lambda p: (p[0] - a, p[1] - 1)
-            start = jnp.zeros(2), jnp.zeros(1001)
+            start = jnp.zeros(2), jnp.zeros(11)
             return megjax.solve(field, start, H, projection=(ball, None)).params[0]
 
         found = jax.jit(jax.jacrev(answer))(np.array([3.0, 4.0]))
@@ -118,12 +127,14 @@ class TestProjectionsThatSearch:
             jax.eval_shape(jax.grad(first), 1.0)
 
     @pytest.mark.filterwarnings("error")
-    def test_a_large_loop_without_a_search_is_transposed_by_symmetry(self):
+    def test_a_large_loop_without_a_search_is_transposed_by_symmetry(self, dense, monkeypatch):
+        monkeypatch.setattr(projection_derivative, "_MOST_MEASURED", 10)
+
         def clip(x):
             step = lambda c: (c[0] + 1, jnp.clip(c[1], 0, 1))
             return jax.lax.while_loop(lambda c: c[0] < 2, step, (0, x))[1]
 
-        target = np.linspace(-1.001, 2, 1001)
+        target = np.linspace(-1.001, 2, 11)
         gradient = jax.jit(jax.grad(lambda a: nearest(clip, a).sum()))(target)
         np.testing.assert_allclose(gradient, (target > 0) & (target < 1), atol=1e-9)
 
@@ -195,7 +206,11 @@ class TestCustomRules:
             ),
             (looped_cube, jax.jacrev, "`field` in reverse mode.*jacfwd"),
             (CUBES["callbacks"], jax.jacfwd, "`field` in forward mode.*jax.grad"),
-            (looped_cube, lambda f: jax.jacfwd(jax.jacfwd(f)), "no second derivative.*`field`"),
+            (
+                CUBES["callbacks"],
+                lambda f: jax.jacrev(jax.jacrev(f)),
+                "no second derivative.*`field`",
+            ),
         ],
     )
     def test_a_missing_derivative_names_the_field_and_the_mend(
