@@ -80,7 +80,7 @@ def group_means(values: Tree, groups: list[np.ndarray]) -> Tree:
         if count > 1:
             mean = total(jnp.sum(leaves[i], where=mask) for i, mask in group) / float(count)
             for i, mask in group:
-                filled = jnp.full_like(leaves[i], mean)
+                filled = jnp.zeros_like(leaves[i]) + mean
                 means[i] = filled if mask is None else jnp.where(mask, filled, means[i])
     return structure.unflatten(means)
 

@@ -32,7 +32,8 @@ def outside_any_mesh() -> AbstractContextManager[None]:
     if jax.sharding.get_abstract_mesh().empty:
         return nullcontext()
     try:
-        return jax.set_mesh(None)
+        # This mesh is empty. Before jax 0.10, `set_mesh` may not take None.
+        return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
     except ValueError:  # JAX refuses to change the mesh under any transformation.
         raise TypeError(_TRACED) from None
 
