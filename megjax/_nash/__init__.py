@@ -1,6 +1,11 @@
 """Checks of an answer.
 
-- `check`: `check_nash`, which judges what `face` measures along the directions left free.
+- `check`: `check_nash`, which runs the following in order.
+- `players`: who owns each entry.
+- `prices`: multipliers for the constraint functions, if none are given.
+- `stationarity`: the first-order test, which does not depend on units.
+- `face`: second derivatives along the directions that the constraints leave free.
+- `judge`: what those prove.
 - `gap`: `duality_gap`, for matrix games.
 """
 

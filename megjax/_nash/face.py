@@ -1,204 +1,373 @@
 """The Jacobian on the active face, for one player or for all, seen through a Krylov basis.
 
-Let D be the projection's derivative at `w - η v`. Its range is the active face, and there
-`D = (I + η S)⁻¹`, where S is the bend of the boundary times its multiplier: 0 for a polyhedron. The
-second-order conditions concern `J + S`, and `D (I - D) + η D J D = η D (J + S) D` needs no inverse.
-So a basis V gives the Ritz values of `J + S` on the span of `D V`, which lies in the face even if
-rounding carries V off it.
+The face is the space of directions that the active constraints leave free. Let D be the derivative
+of the projection at `w - η v`. Its range is the face, and there `D = (I + η S)⁻¹`, where S is the
+bend of the boundary times its multiplier: 0 for a polyhedron. The second-order conditions concern
+`J + S`, and `D (I - D) / η + D J D = D (J + S) D` needs no inverse. So a basis V gives the Ritz
+values of `J + S` on the span of `D V`, which lies in the face even if rounding carries V off it.
+Equalities and inequalities cut that span down afterwards, and their bend is part of J.
+
+The signs of a player's curvatures do not depend on the units of their unknowns, but what rounding
+leaves of them does. So they are measured in units that even out the rows of `D (J + S) D`.
 """
 
-import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from megjax._core.problem import Problem
 from megjax._core.staging import jit
-from megjax._core.tree import Tree, combine, dimension, epsilon, norm, peaks, reciprocal, subtract
+from megjax._core.tree import (
+    Tree,
+    combine,
+    divide,
+    epsilon,
+    moduli,
+    multiply,
+    norm,
+    peaks,
+    reciprocal,
+    subtract,
+)
 from megjax._linalg.arnoldi import arnoldi
-from megjax._linalg.jacobian import Map, jacobian_product
+from megjax._linalg.equilibrate import equilibrate
+from megjax._linalg.jacobian import Map, jacobian_product, linear_maps
+from megjax._linalg.noise import noise_like
+from megjax._linalg.operator import Operator
 from megjax._linalg.rows import get_row, row_dots, set_row, zero_rows
-from megjax._tuning.estimate import _random_vector
+from megjax._nash.players import EVERYONE, PRICES, owned_by
+from megjax._nash.stationarity import NUM_PROBES, ROUNDINGS, Survey, local_steps
 
-EVERYONE = -1
-_PROBES = 12
-
-
-class _Probe(NamedTuple):
-    """What a random vector u with entries of unit variance shows, in the player's own entries.
-
-    Attributes:
-        slope: `η |J u| / |u|`.
-        drift: how fast `η J u` changes as the player moves along the face.
-        kink: how far `D u` jumps when the point moves by about its own uncertainty.
-        leak: how much of `D u` falls on the other players.
-        length: `|D u|`.
-        parts: the inner products of `D u` with the rows of `D V`.
-    """
-
-    slope: jax.Array
-    drift: jax.Array
-    kink: jax.Array
-    leak: jax.Array
-    length: jax.Array
-    parts: jax.Array
+# A product of several maps, each rounded, may be wrong by this many machine epsilons.
+_PRODUCT_ROUNDINGS = 100
+# An error that is estimated from a few random samples is taken to be up to this many times larger.
+_SAFETY = 10
+# A projection that departs from its linear part by this share of a move has crossed a kink. At a
+# bound the share is at least 1/2, and on a smooth boundary about the relative length of the move.
+_KINK = 0.1
+# A direction that the basis lacks would hold about `1 / rank` of the probes' squared length. The
+# basis is complete if they miss less than this share of that.
+_MOST_MISSED = 0.02
+# Where D leaves less of a direction's squared length than this many √eps, up to the cap,
+# normalizing it would mostly amplify rounding.
+_FAINT, _MOST_FAINT = 30, 0.1
+# Constraints are tested for bends across this share of each unknown, or of 1 if that is more.
+_BEND_SHARE = 0.01
 
 
 class Face(NamedTuple):
     """What was measured for one player, or for all together.
 
     Attributes:
-        residual: the norm of their part of the natural residual.
-        unit: the residual that a step across the whole of the params would have.
-        offset: the largest move that an entry of their residual calls for, judged by that entry's
-            own slope, as a share of each param or of 1 if that is more.
-        matrix: `J + S` in an orthonormal basis of the directions that were explored.
+        matrix: `J + S` on the directions that were explored, in a basis that is orthonormal in
+            units of its own.
+        metric: the inner products of that basis in the user's units.
         complete: whether those directions span the face.
         degenerate: whether a constraint is on the verge of joining or leaving the active ones.
-        shared: whether an active constraint also binds another player.
-        noise: the error that rounding may leave in the eigenvalues.
+        shared: whether an active constraint of the projection also binds another player.
+        ambiguous: whether other multipliers would serve too, and give another `matrix`.
+        noise: the error that rounding may leave in the eigenvalues of `matrix`.
         margin: the same, plus the effect of the point's not being exactly stationary.
     """
 
-    residual: float
-    unit: float
-    offset: float
     matrix: np.ndarray
+    metric: np.ndarray
     complete: bool
     degenerate: bool
     shared: bool
+    ambiguous: bool
     noise: float
     margin: float
 
 
-@functools.partial(jit, static_argnames="steps")
-def _explore(problem: Problem, params: Tree, owners: Tree, player: int, steps: int) -> tuple:
-    """Returns `V D² Vᵀ`, `η V D (J + S) D Vᵀ`, the probes, residual, offset, η and params' size."""
-    eps, size = epsilon(params), jnp.maximum(norm(params), 1)
+def derivative(function: Map, at: Tree, sizes: Tree) -> Map:
+    """Returns the Jacobian's product: exact, or by differences in proportion to `sizes`."""
+    exact, _ = linear_maps(function, at)
+    if exact is not None:
+        return exact
+    relative = jacobian_product(
+        lambda u: function(combine((1, at), (1, multiply(u, sizes)))), optax.tree.zeros_like(at)
+    )
 
-    def random(index: jax.Array | int) -> Tree:
-        return _random_vector(jax.random.fold_in(jax.random.key(0), index), params)
+    def product(vector: Tree) -> Tree:
+        u = divide(vector, sizes)
+        factor = reciprocal(norm(u))
+        return combine((1 / factor, relative(combine((factor, u)))))
 
-    def own(vector: Tree) -> Tree:
-        everyone = player == EVERYONE
-        return jax.tree.map(lambda x, i: jnp.where(everyone | (i == player), x, 0), vector, owners)
+    return product
 
-    value, jacobian = problem.value(params), jacobian_product(problem.value, params)
-    # The secant bounds a slope that is steep only here, as that of `√w` near 0, and that would
-    # otherwise make any residual look small.
-    aside = problem.project(combine((1, params), (size / 100, random(0))))
-    secant = norm(subtract(problem.value(aside), value)) / norm(subtract(aside, params))
-    slope = jnp.nan_to_num(jnp.fmin(norm(jacobian(random(0))), secant), posinf=0)
-    step = reciprocal(jnp.maximum(slope, norm(value) / size))
-    problem = dataclasses.replace(problem, step=step)
-    natural = problem.natural(params, value)
-    moved = combine((1, params), (-step, value))
 
-    def derivative(at: Tree) -> Map:
-        return (
-            (lambda u: u) if problem.projection is None else jacobian_product(problem.project, at)
+def _keep(marks: Tree, vector: Tree) -> Tree:
+    return jax.tree.map(lambda x, marked: jnp.where(marked, x, 0), vector, marks)
+
+
+class _Geometry:
+    """The linear maps of one player's face, for use inside one trace.
+
+    Attributes:
+        own: marks the player's entries.
+        sizes, steps: for each entry, its size and its η.
+        tangent, jacobian: the products with D and with J.
+        moved: `w - η v`.
+        movable: marks the player's entries that the face does not hold still.
+        units: of each unknown. `product` acts on vectors in these units, and is of size about 1.
+    """
+
+    def __init__(
+        self, problem: Problem, survey: Survey, owners: Tree, player: Any, free: Any
+    ) -> None:
+        point, self._problem, self._free = survey.point, problem, free
+        self.own = owned_by(owners, player)
+        self.sizes, self.steps = local_steps(problem, survey, self.own, 1.0)
+        # The nudge leaves a bound to one side. Exactly on it, `jnp.clip` has a derivative of ½.
+        nudge = multiply(noise_like(point, 0), self.sizes)
+        self.moved = combine(
+            (1, point),
+            (-1, multiply(survey.value, self.steps)),
+            (ROUNDINGS * epsilon(point), nudge),
         )
+        self.tangent = derivative(problem.project, self.moved, self.sizes)
+        self.jacobian = self.jacobian_at(point)
+        self.movable = jax.tree.map(lambda x: x != 0, self.face(noise_like(point, 0)))
+        self.units = self._choose_units(point, player != EVERYONE)
 
-    whole_face = derivative(moved)
+    def jacobian_at(self, point: Tree) -> Map:
+        """Returns the field's Jacobian. A difference needs a step even in an entry that is 0."""
+        sizes = jax.tree.map(lambda x: jnp.where(x > 0, x, 1), moduli(point))
+        return derivative(self._problem.value, point, sizes)
 
-    def face(u: Tree) -> Tree:
-        return own(whole_face(own(u)))
+    def face(self, u: Tree) -> Tree:
+        """Applies the player's own block of D, or the identity if they are taken to be free."""
+        u = _keep(self.own, u)
+        return optax.tree.where(self._free, u, _keep(self.own, self.tangent(u)))
 
-    def product(u: Tree) -> Tree:
-        kept = face(u)
-        return face(combine((1, subtract(u, kept)), (step, jacobian(kept))))
+    def _parts(self, units: Tree, u: Tree) -> tuple[Tree, Tree]:
+        """Returns `(I - D) u / η` and `J D u`, for a vector u in `units`."""
+        u = multiply(u, units)
+        kept = self.face(u)
+        return divide(_keep(self.movable, subtract(u, kept)), self.steps), self.jacobian(kept)
+
+    def _choose_units(self, like: Tree, may_rescale: jax.Array) -> Tree:
+        """Returns units in which the rows of `product` are even, or else the user's, rescaled."""
+        # Where the face is flat, the product is only the rounding of `(I - D) / η`. Counting this
+        # share of that term keeps the rounding at √eps, and so below the noise that is allowed for.
+        floor = _PRODUCT_ROUNDINGS * epsilon(like) ** 0.5
+
+        def with_floor(units: Tree, u: Tree) -> Tree:
+            normal, pushed = self._parts(units, u)
+            curved = self.face(combine((1, normal), (1, pushed)))
+            return multiply(combine((1, curved), (floor, normal)), units)
+
+        # √η changes with the user's units as the result must, so rows of zeros get fair units too.
+        first = jax.tree.map(lambda x: jnp.where(may_rescale, jnp.sqrt(x), 1), self.steps)
+        operator = Operator(functools.partial(with_floor, first), None)
+        budget = jnp.where(may_rescale, np.iinfo(np.int32).max, 0)
+        scales, *_ = equilibrate(operator, like, budget=budget, tie=self._problem.tie)
+        units = multiply(first, jax.tree.map(jnp.exp2, scales.columns))
+        (slope,) = peaks(with_floor(units, noise_like(like, 0)))
+        return combine((jnp.sqrt(reciprocal(slope)), units))
+
+    def restrict(self, force: Tree) -> Tree:
+        """Returns the part of a vector like the field that acts along the face, in `units`."""
+        return multiply(self.face(force), self.units)
+
+    def parts(self, u: Tree) -> tuple[Tree, Tree]:
+        """Returns two vectors whose restrictions are `D S D u` and `D J D u`."""
+        return self._parts(self.units, u)
+
+    def product(self, u: Tree) -> Tree:
+        """Applies `D (J + S) D`."""
+        return self.restrict(combine(*((1, part) for part in self.parts(u))))
+
+
+class _Basis(NamedTuple):
+    """Products with the rows of `D V`.
+
+    Attributes:
+        gram: their inner products.
+        metric: the same in the user's units, over `unit²`.
+        reduced: the transpose of `V D (J + S) D Vᵀ`.
+        slopes: the slope of each constraint function along each row.
+    """
+
+    gram: Any
+    metric: Any
+    reduced: Any
+    slopes: Any
+
+
+class _Sample(NamedTuple):
+    """What one random vector u shows. A tree holds a figure for each constraint function.
+
+    Attributes:
+        length: `|D u|`.
+        parts: the inner products of `D u` with the rows of `D V`.
+        slope, bend: the sizes of `D J D u` and of `D S D u`.
+        defect: how far the product is from linear, which only rounding makes it.
+        wobble: how much `D J D u` changes when the point moves by its uncertainty.
+        kink, price_kinks: how far the projection is from linear across that uncertainty.
+        leak: how much of `D u` falls on the other players.
+        gradients: the constraints' slopes along u, in the entries that can move.
+        turns: how much those change when the point moves.
+    """
+
+    length: Any
+    parts: Any
+    slope: Any
+    bend: Any
+    defect: Any
+    wobble: Any
+    kink: Any
+    price_kinks: Any
+    leak: Any
+    gradients: Any
+    turns: Any
+
+
+def _sample(problem: Problem, survey: Survey, on: _Geometry, rows: Tree, index: Any) -> _Sample:
+    """Probes once. The last `index` moves the point far, to see whether the constraints bend."""
+    point, eps = survey.point, epsilon(survey.point)
+    u = _keep(on.movable, noise_like(point, 1 + index))
+    # Shifts come in opposite pairs, so that one of each pair crosses any nearby kink.
+    shift = combine((1 - 2 * (index % 2), noise_like(point, 2 * NUM_PROBES + index // 2)))
+    uncertainty = _SAFETY * jnp.minimum(survey.error, 1)
+
+    doubt = combine((uncertainty + eps**0.5, on.sizes))
+    jump = _keep(on.own, multiply(shift, doubt))[0], multiply(shift, doubt)[1]
+    landed = problem.project(on.moved)
+    secant = subtract(problem.project(combine((1, on.moved), (1, jump))), landed)
+    kinks = moduli(divide(subtract(secant, on.tangent(jump)), doubt))
+    spread = divide(on.tangent(multiply(_keep(on.own, shift), on.sizes)), on.sizes)
+
+    # With a product of size 1, the residual is also about the distance to the exact solution.
+    distance = norm(on.restrict(divide(subtract(point, landed), on.steps)))
+    near = combine(
+        (uncertainty, multiply(shift, survey.sizes)),
+        (_SAFETY * distance, on.face(multiply(shift, on.units))),
+    )
+    far = jax.tree.map(lambda z, x: _BEND_SHARE * z * jnp.maximum(abs(x), 1), shift, point)
+    move = optax.tree.where(index < NUM_PROBES, near, far)
+    jacobian_nearby = on.jacobian_at(problem.project(combine((1, point), (1, move))))
+
+    normal, pushed = on.parts(u)
+    kept, along = on.face(u), multiply(u, on.units)
+    gradients = on.jacobian(along)[1]
+    # A third is not a binary fraction, so this product is rounded differently.
+    again = combine((3, on.product(combine((1 / 3, u)))))
+    first = on.restrict(normal), on.restrict(pushed)
+    return _Sample(
+        length=norm(kept),
+        parts=row_dots(rows, on.face(kept)),
+        slope=peaks(first[1])[0],
+        bend=peaks(first[0])[0],
+        defect=peaks(combine((1, again), (-1, first[0]), (-1, first[1])))[0],
+        wobble=peaks(on.restrict(subtract(jacobian_nearby(on.face(along)), pushed)))[0],
+        kink=peaks(_keep(on.own, kinks))[0],
+        price_kinks=kinks[1],
+        leak=peaks(subtract(spread, _keep(on.own, spread)))[0],
+        gradients=moduli(gradients),
+        turns=moduli(subtract(jacobian_nearby(along)[1], gradients)),
+    )
+
+
+@functools.partial(jit, static_argnames="steps")
+def _explore(
+    problem: Problem, survey: Survey, owners: Tree, player: int, free: bool, steps: int
+) -> tuple[_Basis, _Sample, jax.Array, Tree]:
+    """Returns the basis's products, the samples, the largest unit, and the active multipliers."""
+    point, on = survey.point, _Geometry(problem, survey, owners, player, free)
 
     def fresh(index: jax.Array | int) -> Tree:
-        return face(random(index + 1 + 2 * _PROBES))
+        return on.face(noise_like(point, 4 * NUM_PROBES + index))
 
     first = fresh(-1)
-    rows = set_row(zero_rows(params, steps + 1), 0, combine((reciprocal(norm(first)), first)))
-    rows = arnoldi(product, rows, steps, fresh=fresh).rows
+    rows = set_row(zero_rows(point, steps + 1), 0, combine((reciprocal(norm(first)), first)))
+    rows = arnoldi(on.product, rows, steps, fresh=fresh).rows
+    (unit,) = peaks(_keep(on.movable, on.units))
+    relative = _keep(on.movable, combine((reciprocal(unit), on.units)))
 
-    def project_row(index: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def products(index: jax.Array) -> _Basis:
         row = get_row(rows, index)
-        return row_dots(rows, face(face(row))), row_dots(rows, product(row))
+        kept = on.face(row)
+        weighted = multiply(multiply(kept, relative), relative)
+        dots = (row_dots(rows, x)[:-1] for x in (on.face(kept), on.face(weighted), on.product(row)))
+        return _Basis._make([*dots, on.parts(row)[1][1]])
 
-    spread = dimension(params) ** 0.5
-    stride = eps ** (1 / 3) * size / spread
-    doubt = 10 * step * norm(natural) + eps**0.5 * jnp.maximum(norm(moved) / spread, 1)
-
-    def probe(index: jax.Array) -> _Probe:
-        u = combine((spread, random(index)))
-        # Opposite shifts in pairs, so that one of each pair crosses any nearby kink.
-        shift = combine((spread * (1 - 2 * (index % 2)), random(_PROBES + index // 2)))
-        pushed = whole_face(own(u))
-        kept = own(pushed)
-        jumped = own(derivative(combine((1, moved), (doubt, shift)))(own(u)))
-        nearby = problem.project(combine((1, params), (stride, face(shift))))
-        short = combine((1 / spread, kept))
-        change = subtract(jacobian_product(problem.value, nearby)(short), jacobian(short))
-        return _Probe(
-            slope=step * norm(own(jacobian(combine((1 / spread, u))))),
-            drift=step * norm(face(change)) * spread / stride,
-            kink=norm(subtract(jumped, kept)),
-            leak=norm(subtract(pushed, kept)),
-            length=norm(kept),
-            parts=row_dots(rows, face(kept)),
-        )
-
-    def widen_reach(index: jax.Array, reach: Tree) -> Tree:
-        u = jax.tree.map(lambda x, w: x * jnp.maximum(abs(w), 1), random(index), params)
-        change = combine((1, subtract(u, whole_face(u))), (step, whole_face(jacobian(u))))
-        return jax.tree.map(lambda r, c: jnp.maximum(r, abs(c).astype(r.dtype)), reach, change)
-
-    sizes = jax.tree.map(abs, own(natural))
-    reach = jax.lax.fori_loop(0, _PROBES, widen_reach, jax.tree.map(jnp.zeros_like, sizes))
-    offsets = jax.tree.map(
-        lambda r, c: jnp.where(r > 0, r / c, 0), combine((step / spread, sizes)), reach
-    )
-    gram, reduced = jax.lax.map(project_row, jnp.arange(steps))
-    probes = jax.lax.map(probe, jnp.arange(_PROBES))
-    residual = jnp.where(jnp.isfinite(norm(value)), norm(own(natural)), jnp.nan)
-    return gram[:, :-1], reduced[:, :-1].T, probes, residual, peaks(offsets)[0], step, size
+    basis = jax.lax.map(products, jnp.arange(steps))
+    sample = functools.partial(_sample, problem, survey, on, rows)
+    samples = jax.lax.map(sample, jnp.arange(NUM_PROBES + 1))
+    active = on.tangent(_keep(owned_by(owners, PRICES), optax.tree.ones_like(point)))[1]
+    return basis, samples, unit, active
 
 
-def measure_face(problem: Problem, params: Tree, owners: Tree, player: int, steps: int) -> Face:
+def _columns(tree: Tree, num_rows: int) -> np.ndarray:
+    """Returns a matrix with a column for each constraint function's entry."""
+    leaves = (x.reshape(num_rows, -1) for x in jax.tree.leaves(tree))
+    return np.hstack([np.zeros((num_rows, 0)), *leaves])
+
+
+def _null_space(slopes: np.ndarray, eps: float) -> tuple[np.ndarray, bool]:
+    """Returns the directions that rows of about unit length miss, and whether that is in doubt."""
+    _, values, directions = np.linalg.svd(np.nan_to_num(slopes, posinf=0, neginf=0))
+    rank = np.sum(values > eps**0.5)
+    return directions[rank:].T, bool(np.any(values[rank:] > _PRODUCT_ROUNDINGS * eps))
+
+
+@np.errstate(invalid="ignore", over="ignore")  # A Jacobian that is not finite shows in the result.
+def measure_face(
+    problem: Problem, survey: Survey, owners: Tree, player: int, steps: int, free: bool = False
+) -> Face:
     """Explores one player's face, or that of `EVERYONE`. All players share one compiled program.
 
     Args:
-        problem: the game.
-        params: the point.
-        owners: laid out like `params`, the number of the player who owns each leaf or each entry.
+        problem: the game over `(params, Multipliers)`.
+        survey: the point.
+        owners: laid out like the point, the number of the player who owns each leaf or each entry.
         player: whose face to explore.
         steps: the size of the basis.
+        free: whether to explore all of the player's directions, as if no constraint were active.
     """
-    found = _explore(problem, params, owners, player, steps)
-    gram, reduced, probes, residual, offset, step, size = jax.tree.map(
-        lambda x: np.asarray(x, np.float64), found
+    found, samples, unit, active = jax.tree.map(
+        lambda x: np.asarray(x, np.float64), _explore(problem, survey, owners, player, free, steps)
     )
-    eps = epsilon(params)
-    weights, vectors = np.linalg.eigh(np.nan_to_num(gram))
-    # Where D leaves little of the basis, normalizing it would mostly amplify rounding.
-    on_face = weights > min(30 * eps**0.5, 0.1)
+    eps = epsilon(survey.point)
+    near, far = (jax.tree.map(lambda x, i=i: x[i], samples) for i in (slice(-1), slice(-1, None)))
+    weights, vectors = np.linalg.eigh(np.nan_to_num(found.gram))
+    on_face = weights > min(_FAINT * eps**0.5, _MOST_FAINT)
     basis = vectors[:, on_face] / np.sqrt(weights[on_face])
-    with np.errstate(invalid="ignore"):
-        matrix = basis.T @ reduced @ basis
-    # A direction that the basis lacks would hold about 1 / rank of the probes' squared length.
-    whole = np.sum(probes.length**2)
-    missed = whole - np.sum((probes.parts[:, :-1] @ basis) ** 2)
-    scale = np.fmax(np.nan_to_num(probes.slope, posinf=0).max(), np.abs(matrix).max(initial=0))
-    noise = eps**0.5 * scale + (0 if problem.projection is None else 100 * eps)
+    whole = np.sum(near.length**2)
+    missed = whole - np.sum((near.parts[:, :-1] @ basis) ** 2)
+    complete = missed <= _MOST_MISSED * whole / max(basis.shape[1], 1)
+
+    gradients, turns, kinks = (
+        _columns(tree, NUM_PROBES).max(0) for tree in (near.gradients, near.turns, near.price_kinks)
+    )
+    binding = (_columns(active, 1)[0] > 0) & (not free)
+    bent = binding & ~(_columns(far.turns, 1)[0] <= eps**0.5 * gradients)
+    felt = binding & (gradients != 0)
+    slopes = (_columns(found.slopes, steps)[:, felt] / gradients[felt]).T @ basis
+    tangents, rank_in_doubt = _null_space(slopes, eps)
+    dependent = basis.shape[1] - tangents.shape[1] < np.sum(felt | bent)
+    basis = basis @ tangents
+
+    noise = eps**0.5 * np.max([1, *near.slope]) + _SAFETY * near.defect.max()
     # Kantorovich's condition: the eigenvalues must outlast the move to the exact stationary point.
-    # Without it, `w³` would pass for a minimum at every small positive w.
-    distance = step * residual
-    margin = noise + 2 * np.sqrt(probes.drift.max() * distance) + 100 * distance / size
+    # If the matrix changes at the rate L, and the residual is r, they must exceed `2 √(L r)`.
+    # Without that, `(w - 1)³` would pass for a minimum at every w just above 1.
+    wobble = np.max([*near.wobble, *(turns[felt] / gradients[felt])])
+    bend_error = _SAFETY * min(float(survey.error), 1) * near.bend.max()
     return Face(
-        residual=float(residual),
-        unit=float(size / step),
-        offset=float(offset),
-        matrix=matrix / step,
-        complete=bool(missed <= 0.02 * whole / max(len(matrix), 1)),
-        degenerate=not probes.kink.max() < 0.1,
-        shared=bool(probes.leak.max() > 10 * eps**0.5),
-        noise=float(noise / step),
-        margin=float(margin / step),
+        matrix=basis.T @ found.reduced.T @ basis,
+        metric=unit**2 * (basis.T @ found.metric @ basis),
+        complete=bool(complete),
+        degenerate=not free
+        and (rank_in_doubt or not np.max([*near.kink, *kinks[gradients != 0]]) < _KINK),
+        shared=not free and bool(near.leak.max() > _SAFETY * eps**0.5),
+        ambiguous=bool(dependent and bent.any()),
+        noise=float(noise),
+        margin=float(noise + wobble + 2 * np.sqrt(wobble / _SAFETY) + bend_error),
     )

@@ -92,14 +92,15 @@ class TestFreePlayers:
 
     @pytest.mark.parametrize("side", [-1e-4, 1e-4])
     def test_the_curvature_beside_an_inflection_decides_nothing(self, side):
-        found = check(EYE - np.diag(EYE[0]), side * EYE[0], term=(3.0, 2.0), center=ZERO)
+        center = ZERO + 100
+        found = check(EYE - np.diag(EYE[0]), center + side * EYE[0], term=(3.0, 2.0), center=center)
         assert found.stationary and found.curvature[0] == pytest.approx(6 * side)
         assert (found.verdict, found.stability) == ("undecided", "undecided")
 
     def test_a_player_with_a_tiny_loss_is_not_certified_far_from_their_best(self):
         matrix = np.diag(np.where(HALVES, 1e-9, 1))
         assert check(matrix).verdict == "certified"
-        assert check(matrix, EYE[-1], center=ZERO).verdict == "undecided"
+        assert check(matrix, EYE[-1], center=ZERO).verdict == "refuted"
 
     def test_a_short_basis_refutes_but_never_certifies(self):
         for shift, verdict in [(-1.0, "refuted"), (6.0, "undecided")]:
@@ -134,7 +135,7 @@ class TestFreePlayers:
 
 def test_a_large_player_does_not_vouch_for_a_small_one():
     check = lambda y: megjax.check_nash(lambda p: (p[0] - 1e7, p[1] - 0.5), (1e7, y))
-    assert (check(3.0).verdict, check(0.5 + 1e-9).verdict) == ("undecided", "certified")
+    assert (check(3.0).verdict, check(0.5 + 1e-9).verdict) == ("refuted", "certified")
 
 
 class TestConstraints:
@@ -167,9 +168,11 @@ class TestConstraints:
     def test_degenerate_constraints_decide_nothing(self, at, coupling):
         # Both matrices are indefinite, but only one has negative curvature inside the orthant.
         matrix = np.kron(np.eye(SIZE), [[1, coupling], [coupling, 1]])
-        found = check(matrix, at, projection=ORTHANT)
+        found = check(matrix, at, center=ZERO, projection=ORTHANT)
         assert (found.verdict, found.stability) == ("undecided", "undecided")
         assert "degenerate" in str(found)
+        # An exact saddle just inside the orthant is one that lies well inside, in other units.
+        assert check(matrix, ZERO + 1e-12, projection=ORTHANT).verdict == "refuted"
 
     def test_a_shared_constraint_decides_nothing(self):
         at = ZERO + ZERO.size**-0.5
