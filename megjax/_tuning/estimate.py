@@ -17,17 +17,42 @@ from megjax._core.problem import Problem, make_problem
 from megjax._core.rule import commit, look_ahead
 from megjax._core.solution import ConvergenceWarning
 from megjax._core.staging import jit
-from megjax._core.tree import Tree, combine, dimension, epsilon, norm, reciprocal, scalar_dtype
+from megjax._core.tree import (
+    Tree,
+    combine,
+    dimension,
+    epsilon,
+    multiply,
+    norm,
+    reciprocal,
+    scalar_dtype,
+)
 from megjax._linalg.arnoldi import arnoldi
+from megjax._linalg.equilibrate import Scales
 from megjax._linalg.jacobian import Map, jacobian_product
+from megjax._linalg.operator import jacobian
 from megjax._linalg.rows import set_row, zero_rows
 from megjax._tuning.ellipse import fit
 from megjax._tuning.ritz import safe_cover
+from megjax._tuning.units import find_scales, scaling_advice
 
+# Enough Arnoldi steps to find the outermost eigenvalues to a percent or so.
 _DEFAULT_STEPS = 30
+# Those are found from the inside, so the tuning also covers a spectrum that is wider by this share.
 _MARGIN = 0.015
-# `autotune` estimates this many times, with this many MEG steps before each but the first.
+# `autotune` estimates this many times, with this many MEG steps before each but the first. Together
+# they cost about 500 products, and a further round seldom finds anything.
 _ROUNDS, _FILTER_STEPS = 4, 60
+# Each round's first vector gets this share of fresh noise: enough for a missed eigenvalue to grow
+# from, and too little to undo the filtering.
+_FRESH_NOISE = 1e-3
+# An error below this share of its velocity is passing through 0, and has no reliable direction.
+_VANISHED = 1e-3
+# An eigenvalue below this many machine epsilons of the largest cannot be told from 0.
+_ROUNDINGS = 10
+# No eigenvalue of J is below its least singular value, which that of H bounds from above. So a
+# Ritz value is taken for an artefact only below this share of it.
+_ARTEFACT_SHARE = 0.25
 
 
 def _unit_vector(vector: Tree) -> Tree:
@@ -40,11 +65,19 @@ def _random_vector(key: jax.Array, params: Tree) -> Tree:
     return _unit_vector(combine((1, optax.tree.zeros_like(params)), (1, noise)))
 
 
-def _scaled_product(problem: Problem, params: Tree, probe: Tree) -> tuple[Map, jax.Array]:
+def _normalized(product: Map, probe: Tree) -> tuple[Map, jax.Array]:
     """Returns the map `u ↦ unit J u`, with the `unit` that makes it of size about 1."""
-    product = jacobian_product(problem.value, params)
     unit = reciprocal(norm(product(probe)))
     return lambda u: combine((unit, product(u))), unit
+
+
+def _product(problem: Problem, params: Tree, scales: Scales | None) -> Map:
+    """Returns the map `u ↦ J u`, between the row and column `scales` if there are any."""
+    if scales is None:
+        return jacobian_product(problem.value, params)
+    rows, columns = jax.tree.map(jnp.exp2, scales)
+    forward = jacobian(problem.value, params, problem.value(params)).forward
+    return lambda u: multiply(forward(multiply(u, columns)), rows)
 
 
 def _hessenberg(product: Map, first: Tree, steps: int, key: jax.Array) -> jax.Array:
@@ -63,7 +96,7 @@ def _eigenvalues(hessenberg: jax.Array) -> jax.Array:
 def _estimate(problem: Problem, params: Tree, key: jax.Array, steps: int) -> jax.Array:
     problem, params = jax.lax.stop_gradient((problem, params))
     first = _random_vector(key, params)
-    product, unit = _scaled_product(problem, params, first)
+    product, unit = _normalized(jacobian_product(problem.value, params), first)
     values = _eigenvalues(_hessenberg(product, first, steps, key))
     return jnp.sort(values * (1 / unit).astype(values.dtype))
 
@@ -78,23 +111,29 @@ def _handled_worst(product: Map, vector: Tree, hyperparams: Hyperparams) -> Tree
         return combine((reciprocal(norm(carry)), carry))
 
     left, _ = jax.lax.fori_loop(0, _FILTER_STEPS, step, (vector, optax.tree.zeros_like(vector)))
-    return optax.tree.where(norm(left) > 1e-3, _unit_vector(left), vector)
+    return optax.tree.where(norm(left) > _VANISHED, _unit_vector(left), vector)
 
 
 @jit
-def _autotune(problem: Problem, params: Tree, key: jax.Array) -> tuple[Hyperparams, jax.Array]:
+def _autotune(
+    problem: Problem, params: Tree, key: jax.Array, scales: Scales | None = None
+) -> tuple[Hyperparams, jax.Array]:
+    """Returns the hyperparameters and the spectrum behind them, for the game in `scales`."""
     problem, params = jax.lax.stop_gradient((problem, params))
+    rounding = _ROUNDINGS * epsilon(params)
     steps = min(_DEFAULT_STEPS, dimension(params))
     complete = steps == dimension(params)
     rounds = 1 if complete else _ROUNDS
-    product, unit = _scaled_product(problem, params, _random_vector(key, params))
+    product, unit = _normalized(_product(problem, params, scales), _random_vector(key, params))
 
     def refine(i: jax.Array, carry: tuple[Hyperparams, jax.Array, Tree]) -> tuple[Any, ...]:
         hyperparams, spectrum, previous = carry
         round_key = jax.random.fold_in(key, steps + i)
         # Filtering the last round's vector again finds ever slower modes. The noise brings back
         # the directions that it has lost.
-        noisy = _unit_vector(combine((1, previous), (1e-3, _random_vector(round_key, params))))
+        noisy = _unit_vector(
+            combine((1, previous), (_FRESH_NOISE, _random_vector(round_key, params)))
+        )
         first = jax.lax.cond(
             i > 0, lambda: _handled_worst(product, noisy, hyperparams), lambda: noisy
         )
@@ -103,11 +142,11 @@ def _autotune(problem: Problem, params: Tree, key: jax.Array) -> tuple[Hyperpara
         modulus = jnp.abs(values)
         # No tuning moves along an eigenvalue of 0, and none need try. Arnoldi also makes values
         # near 0 that J does not have, below all of H's singular values.
-        least = jnp.linalg.svd(jnp.nan_to_num(hessenberg), compute_uv=False)[-1] / 4
-        useless = modulus < jnp.maximum(least, 10 * epsilon(params) * jnp.max(modulus))
+        least = jnp.linalg.svd(jnp.nan_to_num(hessenberg), compute_uv=False)[-1] * _ARTEFACT_SHARE
+        useless = modulus < jnp.maximum(least, rounding * jnp.max(modulus))
         values = jnp.where(useless, values[jnp.argmax(modulus)], values)
         spectrum = jnp.where((jnp.arange(rounds) >= i)[:, None], values[None], spectrum)
-        covers = (safe_cover(spectrum.ravel(), m, 10 * epsilon(params)) for m in (0, _MARGIN))
+        covers = (safe_cover(spectrum.ravel(), m, rounding) for m in (0, _MARGIN))
         hyperparams, _ = fit(*map(jnp.concatenate, zip(*covers, strict=True)))
         return Hyperparams._make(map(jnp.asarray, hyperparams)), spectrum, first
 
@@ -165,8 +204,9 @@ def estimate_spectrum(
         `min(num_steps, unknowns)` complex Ritz values, sorted by real part.
 
     Example:
-        >>> values = estimate_spectrum(lambda w: jnp.array([w[0] + 2 * w[1], w[1] - 2 * w[0]]),
-        ...                            jnp.zeros(2))
+        >>> import megjax
+        >>> field = lambda w: jnp.array([w[0] + 2 * w[1], w[1] - 2 * w[0]])
+        >>> values = megjax.estimate_spectrum(field, jnp.zeros(2))
         >>> [f"{value:.2f}" for value in values.tolist()]
         ['1.00-2.00j', '1.00+2.00j']
     """
@@ -206,12 +246,15 @@ def autotune(
 
     Warns:
         ConvergenceWarning: if there are eigenvalues with negative real part. They are tuned for as
-            if it were 0, since steps that converged along them would seek an unstable point.
+            if it were 0, since steps that converged along them would seek an unstable point. Also
+            if rescaling the field's entries would make MEG ten times faster, with the way to do it.
+            Neither is checked under `jit`.
 
     Example:
         >>> import megjax
         >>> field = megjax.minimax_field(lambda p: p[0] * p[1])
-        >>> bool(megjax.convergence_rate(autotune(field, (1.0, 1.0)), [1j, -1j]) < 0.2)
+        >>> hyperparams = megjax.autotune(field, (1.0, 1.0))
+        >>> bool(megjax.convergence_rate(hyperparams, [1j, -1j]) < 0.2)
         True
     """
     params = as_params(params)
@@ -234,4 +277,9 @@ def autotune(
             ConvergenceWarning,
             stacklevel=2,
         )
+    scales, uneven = find_scales(problem, params)
+    if uneven:
+        scaled = _autotune(problem, params, _as_key(key), scales)
+        if advice := scaling_advice(scales, (hyperparams, spectrum), scaled):
+            warnings.warn(advice, ConvergenceWarning, stacklevel=2)
     return hyperparams

@@ -1,5 +1,7 @@
 """`estimate_spectrum` and `autotune` against dense eigenvalues."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,10 @@ from hypothesis import strategies as st
 
 import megjax
 from tests.solver.tools import Counted, affine, with_eigenvalues
+
+
+def two_players(p, matrix):
+    return dict(zip("ab", matrix @ jnp.stack([p["a"], p["b"]]), strict=True))
 
 
 def distance(found, expected):
@@ -81,6 +87,30 @@ def test_autotune_under_vmap_and_on_bad_jacobians():
         tune(np.full((2, 2), np.nan))
     with pytest.warns(megjax.ConvergenceWarning, match="negative real part"):
         tune(np.diag([-1.0, 2.0]))
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1e6, 1e18])
+def test_autotune_names_the_factor_that_mends_a_players_loss(weight):
+    matrix = np.array([[2.0, 1], [-1, 2]])
+    with pytest.warns(megjax.ConvergenceWarning, match="rescaling") as caught:
+        megjax.autotune(two_players, {"a": 0.0, "b": 0.0}, args=(matrix * [[weight], [1]],))
+    found = re.search(r"`field\['a'\]` by (\S+), `field\['b'\]` by (\S+),", str(caught[0].message))
+    assert 0.25 < weight * float(found[1]) / float(found[2]) < 4
+    # These units change no eigenvalue, and the next ones slow MEG too little to mention.
+    megjax.autotune(two_players, {"a": 0.0, "b": 0.0}, args=(np.array([[0, weight], [-1, 0]]),))
+    megjax.autotune(two_players, {"a": 0.0, "b": 0.0}, args=(matrix * [[10], [1]],))
+
+
+def test_the_advice_on_units_within_one_array_works():
+    units, zeros = 10 ** np.random.default_rng(0).uniform(-3, 3, 200), np.zeros(200)
+    matrix = units[:, None] * with_eigenvalues(pairs=np.linspace(1, 3, 100) + 1j) * units
+    with pytest.warns(megjax.ConvergenceWarning, match=r"s\.params \* s\.field"):
+        plain = megjax.autotune(affine, zeros, args=(matrix, zeros))
+    assert megjax.convergence_rate(plain, np.linalg.eigvals(matrix)) > 0.999
+    scaling = megjax.solve(affine, zeros, args=(matrix, units), max_evals=1000).scaling
+    matrix = np.asarray(scaling.params * scaling.field)[:, None] * matrix
+    tuned = megjax.autotune(affine, zeros, args=(matrix, zeros))
+    assert megjax.convergence_rate(tuned, np.linalg.eigvals(matrix)) < 0.95
 
 
 def test_mistakes_in_the_call():
