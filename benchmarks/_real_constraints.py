@@ -42,6 +42,7 @@ def traffic_table(networks: Sequence[traffic.Traffic]) -> Table:
         solve = jax.jit(lambda budget, net=net: traffic.solve_traffic(net, max_evals=budget))
         solution = solve(BUDGETS[-1])
         enough = least_budget(lambda n, f=solve, net=net: net.error(f(n).params) <= _FLOW_ERROR)
+        enough = enough and int(solve(enough).num_evals)
         outcome = _status(solution), int(solution.num_evals), net.error(solution.params)
         rows.append([net.name, net.owner.size, net.demand.size, *outcome, enough])
         log(*rows[-1])
@@ -72,11 +73,11 @@ def poker_table(games: Sequence[sequence_form.Poker]) -> Table:
         enough = least_budget(
             lambda n, f=solve, poker=poker: poker.exploitability(f(n).params) <= _EXPLOITABILITY
         )
-        for label, budget in (("to the target", enough), ("by default", BUDGETS[-1])):
+        for label, budget in (("stopped at the target", enough), ("ends {}", BUDGETS[-1])):
             if budget is not None:
                 seconds, found = timed(lambda f=solve, budget=budget: f(budget))
                 outcome = int(found.num_evals), poker.exploitability(found.params), seconds
-                rows.append([poker.name, f"`solve`, {label}: {_status(found)}", *outcome])
+                rows.append([poker.name, f"`solve`, {label.format(_status(found))}", *outcome])
         for label, predictive in (("CFR+", False), ("predictive CFR+", True)):
             count, *rest = min(cfr_result(poker, power, predictive) for power in _POWERS)
             rows.append([poker.name, label, min(count, BUDGETS[-1]), *rest])
