@@ -22,6 +22,7 @@ validation:
 nav:
   - Home: index.md
   - Tutorials:
+      - tutorials/market.md
       - tutorials/gan.md
       - tutorials/sweep.md
   - Guide:

@@ -2,7 +2,14 @@
 
 import pytest
 
-from examples import cournot_capacity, fit_payoffs, kuhn_poker, robust_classifier
+from examples import (
+    cournot_capacity,
+    electricity_market,
+    fit_payoffs,
+    kuhn_poker,
+    robust_classifier,
+    traffic_tolls,
+)
 from tests.project.test_optimizer_examples import quick  # noqa: F401
 
 
@@ -13,8 +20,10 @@ from tests.project.test_optimizer_examples import quick  # noqa: F401
         (cournot_capacity, lambda miss: miss < 0.01),
         (robust_classifier, lambda worst: worst["robust"] < worst["plain"] / 1.5),
         (fit_payoffs, lambda miss: miss < 1e-3),
+        (electricity_market, lambda miss: miss < 1e-4),
+        (traffic_tolls, lambda left: 0 < left < 0.15),
     ],
-    ids=["kuhn_poker", "cournot_capacity", "robust_classifier", "fit_payoffs"],
+    ids=["kuhn_poker", "cournot_capacity", "robust_classifier", "fit_payoffs", "market", "tolls"],
 )
 def test_example(example, holds, quick):  # noqa: F811
     assert holds(example.main(quick))
