@@ -28,6 +28,11 @@ class _Traced:
     closed: ClosedJaxpr
     output: Tree
 
+    @property
+    def output_types(self) -> Tree:
+        """`output` with all that JAX knows of it, such as how it varies inside `shard_map`."""
+        return jax.tree.unflatten(jax.tree.structure(self.output), self.closed.out_avals)
+
     def __call__(self, vector: Tree) -> Tree:
         leaves = jax.core.eval_jaxpr(
             self.closed.jaxpr, self.closed.consts, *jax.tree.leaves(vector)
@@ -94,7 +99,7 @@ def _transpose(linear: _Traced, example: Tree) -> _Traced | None:
         (pulled,) = jax.linear_transpose(linear, example)(optax.tree.conj(vector))
         return optax.tree.conj(pulled)
 
-    return _try_tracing(transposed, linear.output)
+    return _try_tracing(transposed, linear.output_types)
 
 
 def _runnable(linear: _Traced, example: Tree) -> _Traced | None:
@@ -102,7 +107,7 @@ def _runnable(linear: _Traced, example: Tree) -> _Traced | None:
     if _can_run(linear.closed.jaxpr):
         return linear
     backward = _transpose(linear, example)
-    return None if backward is None else _transpose(backward, linear.output)
+    return None if backward is None else _transpose(backward, linear.output_types)
 
 
 def linear_maps(function: Map, params: Tree) -> tuple[Map | None, Map | None]:
