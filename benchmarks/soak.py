@@ -36,10 +36,11 @@ def _number_in_a_lambda(target: float) -> jax.Array:
     return megjax.solve(lambda w: w - target, jnp.ones(2), megjax.Hyperparams(0.5, 0.5, 0.0)).params
 
 
-_CASES: dict[str, Callable[[float], jax.Array]] = {
-    "lambda over an array": _array_in_a_lambda,
-    "lambda, and an object in `args`": _object_in_args,
-    "lambda over a number": _number_in_a_lambda,
+# Each case, and its number of solves. One that compiles takes seconds.
+_CASES: dict[str, tuple[Callable[[float], jax.Array], int]] = {
+    "lambda over an array": (_array_in_a_lambda, 500),
+    "lambda, and an object in `args`": (_object_in_args, 500),
+    "lambda over a number": (_number_in_a_lambda, 40),
 }
 
 
@@ -57,7 +58,7 @@ def _soak(case: str, marks: list[int], config: Config) -> list[list[Any]]:
     with config.active():
         for count in range(1, marks[-1] + 1):
             target = 1.0 + count
-            if not np.allclose(_CASES[case](target), target, rtol=1e-3):
+            if not np.allclose(_CASES[case][0](target), target, rtol=1e-3):
                 raise RuntimeError(f"Solve {count} of a {case} gave a wrong answer.")
             if count in marks:
                 rows.append([case, count, *_held(), time.perf_counter() - start])
@@ -67,18 +68,17 @@ def _soak(case: str, marks: list[int], config: Config) -> list[list[Any]]:
 
 def run(config: Config) -> list[Table]:
     """Runs each case in a new process."""
-    marks = (
-        [1, 2] if config.quick else [_SETTLED, *(_SETTLED + config.scaled(n) for n in (90, 490))]
-    )
     rows, growths = [], []
     for case in list(_CASES)[-1 if config.quick else 0 :]:
+        later = config.scaled(_CASES[case][1] - _SETTLED)
+        marks = [1, 2] if config.quick else [_SETTLED, _SETTLED + later // 2, _SETTLED + later]
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             found = process.submit(_soak, case, marks, config).result()
         rows += found
         measure = 3 if sys.platform == "linux" else 2
         growths.append(found[-1][measure] / found[0][measure])
     summary = (
-        f"After {marks[-1]} solves, the process holds at most {max(growths):.2f}× the "
+        f"After its last solve, a process holds at most {max(growths):.2f}× the "
         f"{'memory' if sys.platform == 'linux' else 'programs'} that it held after {marks[0]}."
     )
     columns = ["new in each solve", "solves", "programs", "resident, MB", "mappings", "seconds"]
