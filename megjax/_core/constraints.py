@@ -35,6 +35,12 @@ class Lagrangian(NamedTuple):
         field: a function `field((params, multipliers), *args)`.
         params: the start, as the pair `(params, multipliers)`.
         projection: keeps the params in their set and the inequalities' multipliers at least 0.
+
+    Example:
+        >>> import megjax
+        >>> game = megjax.lagrangian(lambda w: w - 3, 2.0, equalities=lambda w: w - 1)
+        >>> jax.tree.map(float, game.field(game.params))
+        (-1.0, Multipliers(equalities=-1.0, inequalities=None))
     """
 
     field: Field
@@ -157,7 +163,7 @@ def lagrangian(
 
     Example:
         >>> import megjax
-        >>> game = lagrangian(lambda w: w - 3, 0.0, inequalities=lambda w: w - 1)
+        >>> game = megjax.lagrangian(lambda w: w - 3, 0.0, inequalities=lambda w: w - 1)
         >>> w, prices = megjax.solve(game.field, game.params, projection=game.projection).params
         >>> print(f"{w:.2f} at a price of {prices.inequalities:.2f}")
         1.00 at a price of 2.00

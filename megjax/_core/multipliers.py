@@ -16,7 +16,8 @@ class Multipliers(NamedTuple):
         inequalities: the same for `inequalities`. They are at least 0, and 0 where there is slack.
 
     Example:
-        >>> Multipliers(inequalities=2.0)
+        >>> import megjax
+        >>> megjax.Multipliers(inequalities=2.0)
         Multipliers(equalities=None, inequalities=2.0)
     """
 

@@ -141,7 +141,8 @@ class Box(_Set):
         upper: the greatest values. `inf` or None leaves entries unbounded.
 
     Example:
-        >>> Box(0, 1)(jnp.array([-1.0, 0.5, 2.0])).tolist()
+        >>> import megjax
+        >>> megjax.sets.Box(0, 1)(jnp.array([-1.0, 0.5, 2.0])).tolist()
         [0.0, 0.5, 1.0]
     """
 
@@ -184,7 +185,8 @@ class Ball(_Set):
         center: a number, an array that broadcasts to the params, or a pytree prefix of the params.
 
     Example:
-        >>> Ball(2.5)(jnp.array([3.0, 4.0])).round(3).tolist()
+        >>> import megjax
+        >>> [round(x, 3) for x in megjax.sets.Ball(2.5)(jnp.array([3.0, 4.0])).tolist()]
         [1.5, 2.0]
     """
 
@@ -275,9 +277,10 @@ class Simplex(_Set):
             integer form a simplex. They need not be adjacent, nor the simplices equally long.
 
     Example:
-        >>> Simplex()(jnp.array([1.0, 0.5, -1.0])).tolist()
+        >>> import megjax
+        >>> megjax.sets.Simplex()(jnp.array([1.0, 0.5, -1.0])).tolist()
         [0.75, 0.25, 0.0]
-        >>> Simplex([1.0, 6.0], segments=[0, 0, 1, 1, 1])(jnp.zeros(5)).tolist()
+        >>> megjax.sets.Simplex([1.0, 6.0], segments=[0, 0, 1, 1, 1])(jnp.zeros(5)).tolist()
         [0.5, 0.5, 2.0, 2.0, 2.0]
     """
 

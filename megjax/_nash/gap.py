@@ -53,10 +53,11 @@ def duality_gap(payoff: Any, strategies: Any) -> jax.Array:
         rounding are mended first, so a finite gap is always that of a feasible pair.
 
     Example:
+        >>> import megjax
         >>> pennies = [[1, -1], [-1, 1]]
-        >>> float(duality_gap(pennies, ([0.5, 0.5], [0.75, 0.25])))
+        >>> float(megjax.duality_gap(pennies, ([0.5, 0.5], [0.75, 0.25])))
         0.5
-        >>> float(duality_gap(pennies, ([0.0, 0.0], [0.0, 0.0])))
+        >>> float(megjax.duality_gap(pennies, ([0.0, 0.0], [0.0, 0.0])))
         inf
     """
     payoff = _as_real("payoff", payoff)
