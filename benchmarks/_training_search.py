@@ -76,7 +76,7 @@ class Budget(NamedTuple):
 
 
 def budget_for(task: Task, steps: int, quick: bool) -> Budget:
-    """Returns the search that keeps the whole benchmark to about a quarter of an hour on one core."""
+    """Returns the search that keeps the whole benchmark under 15 minutes of one core."""
     grid = lambda low, high: 10 ** (np.arange(low, high + 1) / RATES_PER_DECADE)  # noqa: E731
     if quick:
         return Budget(grid(-5, -4), 4, (10,), 2, steps)

@@ -18,10 +18,11 @@ from jax.sharding import Mesh, PartitionSpec
 from megjax._core.checks import as_params
 from megjax._core.hyperparams import Hyperparams
 from megjax._core.staging import Staged, jit, stage
-from megjax._core.tree import Tree, all_finite, scalar_dtype
+from megjax._core.tree import Tree, all_finite, scalar_dtype, subtract
 from megjax._optim.arguments import check_optimizer
 from megjax._optim.optimizer import meg
 from megjax._optim.stepping import eval_params, is_stuck, step
+from megjax._solver.optimizers import fixed_optax
 from megjax._sweep.grid import Grid, points_at, stage_at_point
 
 ROWS = "rows"
@@ -94,11 +95,23 @@ def _cast(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda x, model: jnp.asarray(x).astype(model.dtype), tree, like)
 
 
-def _optimizer(make_method: Callable[..., Any], point: Grid) -> optax.GradientTransformation:
-    method = make_method(**point)
-    method = meg(*method) if isinstance(method, Hyperparams) else method
-    check_optimizer(method, "make_method(**point)")
-    return method
+def _optimizer(make_method: Any, point: Grid, params: Tree) -> optax.GradientTransformation:
+    """Returns the point's optimizer, in a form that takes plain params and needs no loss."""
+    method, name = make_method(**point), "make_method(**point)"
+    if isinstance(method, Hyperparams):
+        return meg(*method)
+    check_optimizer(method, name)
+    as_in_a_solve = fixed_optax(method, params, name)
+    state = jax.eval_shape(lambda: as_in_a_solve.init(params))
+    if not optax.tree.get_all_with_path(state, "steps_since_sync"):
+        return method
+
+    # `optax.lookahead` wants a pair of params. A solve keeps the slow ones in the state.
+    def update(value: Tree, state: Any, params: Tree) -> tuple[Tree, Any]:
+        moved, state = as_in_a_solve.update(value, state, params)
+        return subtract(moved, params), state
+
+    return optax.GradientTransformation(as_in_a_solve.init, update)
 
 
 def _draw_params(init: Callable[..., Any], key: jax.Array) -> Tree:
@@ -107,7 +120,7 @@ def _draw_params(init: Callable[..., Any], key: jax.Array) -> Tree:
 
 def _make_carry(make_method: Callable[..., Any], point: Grid, params: Tree) -> Tree:
     """The state gets the dtypes that `update` gives it, as a loop needs."""
-    optimizer = _optimizer(make_method, point)
+    optimizer = _optimizer(make_method, point, params)
     state = optimizer.init(params)
     updated = jax.eval_shape(lambda: _without_keys(optimizer.update(params, state, params)[1]))
     return params, _cast(_without_keys(state), updated)
@@ -121,7 +134,8 @@ def _take_step(functions: tuple[Any, ...], point: Grid, carry: Tree, key: jax.Ar
             "`batch` must return a tuple, the arguments of `field` after the params, got "
             f"{type(args).__name__}. Write `(x,)` for one argument, and `()` for none."
         )
-    optimizer, (params, state) = _optimizer(make_method, point), carry
+    params, state = carry
+    optimizer = _optimizer(make_method, point, params)
     state = _with_keys(state, optimizer.init(params))
     params, state, *_ = step(optimizer, field, params, state, *args, has_aux=has_aux)
     return _cast((params, _without_keys(state)), carry)

@@ -192,8 +192,8 @@ def sweep_training(
     Args:
         field: a function `field(params, *args)`, such as a gradient or a `vector_field`.
         init: returns the params from a key.
-        make_method: returns any optax optimizer, or a `Hyperparams`. It is called with one traced
-            scalar for each keyword of `grid`.
+        make_method: returns a `Hyperparams`, or an optax optimizer that needs no loss. It is called
+            with one traced scalar for each keyword of `grid`.
         grid: a dict from keyword to a list of numbers. Every combination is run.
         batch: returns the tuple `args` from a key.
         metric: returns a scalar from the `eval_params`. Lower is better.

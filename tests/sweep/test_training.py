@@ -173,6 +173,19 @@ def test_hyperparams_aux_and_half_precision():
     assert result.best_params["w"].dtype == jnp.bfloat16
 
 
+def test_optax_lookahead_takes_plain_params():
+    """Two steps take 1 to 1/4, and the slow params go half way there."""
+    result = sweep(
+        field=lambda w, noise: w,
+        init=lambda key: 1.0,
+        make_method=lambda h: optax.lookahead(optax.sgd(h), 2, 0.5),
+        grid={"h": [0.5]},
+        metric=abs,
+        num_steps=4,
+    )
+    assert result.final.tolist() == [[0.625**2]]
+
+
 def test_a_state_with_a_random_key_survives_a_cut():
     noisy = lambda learning_rate: optax.noisy_sgd(learning_rate, key=jax.random.key(1))
     run = functools.partial(sweep, make_method=noisy, grid={"learning_rate": [0.1, 1e-3]})
@@ -241,6 +254,7 @@ def test_the_steps_lower_for_cuda_without_callbacks():
         ({"grid": {"rate": [0.1]}}, TypeError, "`grid` does not fit `make_method`"),
         ({"make_method": lambda learning_rate: 1}, TypeError, "must be an optax optimizer"),
         ({"make_method": optax.sgd(0.1)}, TypeError, "`make_method`"),
+        ({"make_method": optax.lbfgs}, TypeError, "`make_method.* needs a loss"),
         ({"seeds": 0}, ValueError, "`seeds`"),
         ({"seeds": []}, ValueError, "`seeds`"),
         ({"seeds": [1, 1]}, ValueError, "each once"),
