@@ -7,12 +7,17 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from megjax._core.tree import Tree, flatten
 
 _Carry = TypeVar("_Carry")
 _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
+
+# From this many operations on, a function is several kernels, and gains little from fusing.
+_LONG_FUNCTION = 64
 
 
 def _manual_axes(leaf: Any) -> frozenset[Any]:
@@ -69,6 +74,40 @@ def _everyone_of_batch(size: int, batched: list[bool], flags: jax.Array) -> tupl
     return everyone(jnp.all(flags)), False
 
 
+def _saves_compiling() -> bool:
+    """Returns whether the next two functions apply. They rest on how XLA compiles for CPUs."""
+    return jax.default_backend() == "cpu" and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def inner_jaxprs(eqn: Any) -> list[Jaxpr]:
+    """Returns the programs that an equation calls, such as a loop's body or a switch's branches."""
+    values = (x for v in eqn.params.values() for x in (v if isinstance(v, tuple) else (v,)))
+    opened = (x.jaxpr if isinstance(x, ClosedJaxpr) else x for x in values)
+    return [x for x in opened if isinstance(x, Jaxpr)]
+
+
+def _count_operations(jaxpr: Jaxpr) -> int:
+    return sum(1 + sum(map(_count_operations, inner_jaxprs(eqn))) for eqn in jaxpr.eqns)
+
+
+def subroutine(function: Callable[[Tree], _Result], example: Tree) -> Callable[[Tree], _Result]:
+    """Compiles a long function once, however many places call it on trees like `example`.
+
+    XLA would inline it at each. A short one is left to that, so that it fuses with its neighbours.
+    """
+    if not _saves_compiling():
+        return function
+    jitted = jax.jit(lambda tree: function(tree))  # It need not be hashable.
+    if _count_operations(jitted.trace(example).jaxpr.jaxpr) < _LONG_FUNCTION:
+        return jitted
+
+    def call(tree: Tree) -> _Result:
+        (first, *others), structure = flatten(jitted(tree))
+        return structure.unflatten([set_xla_metadata(first, inlineable="false"), *others])
+
+    return call
+
+
 def one_kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Compiles a function from scalars to scalars as a single kernel. It has no derivative.
 
@@ -80,7 +119,7 @@ def one_kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
 
     @functools.wraps(function)
     def fused(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        if not _saves_compiling():
             return function(*args, **kwargs)
         leaves, structure = flatten((args, kwargs))
         places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
@@ -104,6 +143,9 @@ def one_kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
         )
         blanks = [np.zeros((), d if d.kind in "biu" else widest) for d in (np.dtype(bool), *dtypes)]
 
+        # JAX caches the rule, so it must not close over a tracer, which would then live for ever.
+        jaxpr, types = closed.jaxpr, [np.zeros((), x.dtype) for x in inputs]
+
         def carried(values: Any, like: Any) -> list[jax.Array]:
             return [
                 jax.lax.convert_element_type(x, y.dtype) for x, y in zip(values, like, strict=True)
@@ -111,9 +153,9 @@ def one_kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
 
         def rule(left: Any, right: Any) -> tuple[jax.Array, ...]:
             # The first entry tells a real row from the blank one that starts the reduction.
-            row = [jax.lax.select(left[0], left[i], right[i]) for i in range(1 + len(inputs))]
-            values = carried(row[1:], inputs)
-            found = jax.core.eval_jaxpr(closed.jaxpr, values[:count], *values[count:])
+            row = [jax.lax.select(left[0], left[i], right[i]) for i in range(1 + len(types))]
+            values = carried(row[1:], types)
+            found = jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
             return *row, *carried(found, blanks[len(row) :])
 
         first = vary_like(carried([np.True_, *inputs, *blanks[1 + len(inputs) :]], blanks))

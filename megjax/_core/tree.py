@@ -98,11 +98,17 @@ def is_whole(leaf: jax.Array) -> bool:
 def reduce_together(operation: Callable[[Any, Any], Any], *arrays: jax.Array) -> list[jax.Array]:
     """Reduces real arrays of one shape to scalars, by `lax.add` or `lax.max` starting from 0.
 
-    This is one pass and one kernel. Sharded arrays go one by one, which takes only an all-reduce.
+    This is one pass. Sharded arrays go one by one, which takes only an all-reduce. On CPU a plain
+    reduction of more than 32 entries compiles to three kernels, and one with several results to a
+    single kernel, which is not vectorized. So a small array that is alone is reduced twice over.
     """
-    zeros, axes = tuple(x.dtype.type(0) for x in arrays), tuple(range(arrays[0].ndim))
-    if not is_whole(arrays[0]):
+    first = arrays[0]
+    if not is_whole(first) or (len(arrays) == 1 and not is_small(first)):
         return [jnp.sum(x) if operation is jax.lax.add else jnp.max(x, initial=0) for x in arrays]
+    if len(arrays) == 1 and first.size > 32:
+        halves = jnp.minimum(first, 0), jnp.maximum(first, 0)
+        return [operation(*reduce_together(operation, *halves))]
+    zeros, axes = tuple(x.dtype.type(0) for x in arrays), tuple(range(first.ndim))
     return list(jax.lax.reduce(arrays, zeros, lambda a, b: tuple(map(operation, a, b)), axes))
 
 
@@ -117,17 +123,10 @@ def reduce_trees(operation: Callable[[Any, Any], Any], *trees: Tree) -> list[jax
 
 
 def _sums(*squares: jax.Array) -> list[jax.Array]:
-    """Returns the sums of arrays of one shape that have no negative entry.
-
-    On CPU a plain sum of more than 32 entries compiles to three kernels, and a reduction with
-    several results to one, so a lone sum is split in two. But that kernel is not vectorized.
-    """
-    first = squares[0]
-    if first.size <= 32 or not is_small(first) or not is_whole(first):
-        return [jnp.sum(x) for x in squares]
-    if len(squares) > 1:
+    """Returns the sums of arrays of one shape: large ones apart, in vectorized kernels."""
+    if is_small(squares[0]):
         return reduce_together(jax.lax.add, *squares)
-    return [total(reduce_together(jax.lax.add, jnp.minimum(first, 1), jnp.maximum(first - 1, 0)))]
+    return [jnp.sum(x) for x in squares]
 
 
 def _squares(leaf: jax.Array, scale: ArrayLike) -> jax.Array:
@@ -165,9 +164,7 @@ def peaks(*trees: Tree) -> list[jax.Array]:
     def of_leaves(*leaves: jax.Array) -> list[jax.Array]:
         sizes = [jnp.abs(x).astype(dtype) for x in leaves]
         sizes = [jnp.where(jnp.isnan(x), jnp.inf, x) for x in sizes]
-        if len(leaves) > 1:
-            return reduce_together(jax.lax.max, *sizes)
-        return [jnp.max(x, initial=0) for x in sizes]
+        return reduce_together(jax.lax.max, *sizes)
 
     found = map(of_leaves, *map(jax.tree.leaves, trees))
     return [functools.reduce(jnp.maximum, column) for column in zip(*found, strict=True)]

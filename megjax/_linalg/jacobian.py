@@ -13,6 +13,7 @@ import jax
 import optax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 
+from megjax._core.control import inner_jaxprs
 from megjax._core.tree import Tree, combine, epsilon, norm, subtract
 
 Map: TypeAlias = Callable[[Tree], Tree]
@@ -58,13 +59,6 @@ def _stand_ins() -> frozenset[Primitive]:
     closed = jax.make_jaxpr(lambda x, u: jax.linearize(identity, x)[1](u))(1.0, 1.0)
     tangent = closed.jaxpr.outvars[0]
     return frozenset(eqn.primitive for eqn in closed.jaxpr.eqns if tangent in eqn.outvars)
-
-
-def inner_jaxprs(eqn: Any) -> list[Jaxpr]:
-    """Returns the programs that an equation calls, such as a loop's body or a switch's branches."""
-    values = (x for v in eqn.params.values() for x in (v if isinstance(v, tuple) else (v,)))
-    opened = (x.jaxpr if isinstance(x, ClosedJaxpr) else x for x in values)
-    return [x for x in opened if isinstance(x, Jaxpr)]
 
 
 def _can_run(jaxpr: Jaxpr) -> bool:

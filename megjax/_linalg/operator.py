@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._core.control import repeat, vary_like
+from megjax._core.control import repeat, subroutine, vary_like
 from megjax._core.tree import Tree, combine, dimension, flatten, norm, reciprocal
 from megjax._linalg.jacobian import Map, jacobian_product, linear_maps
 from megjax._linalg.rows import get_row, mix_rows, row_dots, set_row, zero_rows
@@ -35,7 +35,7 @@ def jacobian(function: Map, params: Tree, value: Tree) -> Operator:
     """Returns the Jacobian at `params`, where `function` is `value`, for vectors of any length."""
     forward, backward = linear_maps(function, params)
     if forward is not None:
-        return Operator(forward, backward)
+        return Operator(subroutine(forward, params), backward)
     difference = jacobian_product(function, params, value)
 
     def at_any_length(u: Tree) -> Tree:

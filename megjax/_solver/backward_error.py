@@ -43,6 +43,8 @@ _WORST_SHARE = 0.01
 _SHRUNK, _ROUNDINGS = 100, 16
 # If no small move changes the field, a move by this share tells a coarse field from a constant one.
 _LONG_SHARE = 0.5
+# Two digits of each entry's error are enough to carry from probe to probe.
+_ERROR_DTYPE = jnp.bfloat16
 
 
 def probing_share(params: Tree) -> float:
@@ -93,13 +95,25 @@ def unmeasured(zero: jax.Array, done: Any) -> Measured:
     return Measured(unknown, zero, jnp.bool_(False), jnp.int32(0), jnp.asarray(done), unknown)
 
 
-def _typical_sizes(params: Tree, origin: Tree, units: Tree) -> Tree:
-    """Returns the root mean square of both points in `units`, as a size for each entry."""
-    units = jax.tree.map(jnp.ones_like, moduli(params)) if units is None else units
-    length = norm((divide(params, units), divide(origin, units))) / (2 * dimension(params)) ** 0.5
-    return jax.tree.map(
-        lambda x, c: length.astype(x.dtype) * c.astype(x.dtype), moduli(params), units
-    )
+class _Sizes(NamedTuple):
+    """Each entry's size, and whether it is so small that its true value may be 0."""
+
+    size: Tree
+    negligible: Tree
+
+
+def _sizes(params: Tree, origin: Tree, units: Tree, typical: Any, allowance: Any) -> _Sizes:
+    """`typical` is the root mean square of the params in `units`, the scales of the unknowns."""
+    shrunk, rounded = _SHRUNK * default_rtol(params), _ROUNDINGS * epsilon(params)
+
+    def leaf(w: jax.Array, first: jax.Array, unit: jax.Array) -> _Sizes:
+        usual = typical.astype(w.dtype) * unit.astype(w.dtype)
+        first = jnp.where(first > 0, first, usual)
+        least = allowance.astype(w.dtype) * first + jnp.finfo(w.dtype).tiny ** 0.5
+        return _Sizes(jnp.maximum(w, least), (w > 0) & (w <= shrunk * first + rounded * usual))
+
+    sizes = jax.tree.map(leaf, moduli(params), moduli(origin), units)
+    return jax.tree.transpose(jax.tree.structure(params), jax.tree.structure(_Sizes(0, 0)), sizes)
 
 
 def _errors(
@@ -158,70 +172,77 @@ def _review(
 
 
 def backward_error(
-    problem: Problem, params: Tree, value: Tree, origin: Tree, units: Tree, request: Request
+    problem: Problem,
+    params: Tree,
+    value: Tree,
+    origin: Tree,
+    units: Tree,
+    request: Request,
+    snaps: bool,
 ) -> tuple[Measured, Tree]:
     """Measures the backward error at `params`, where the field is `value`, in a run from `origin`.
 
     An entry whose true value is 0 is all error, however small it gets. So the last probes set to 0
     the entries that have become negligible, and an entry of the field may be judged there instead.
-    That point is returned too. `units` are the scales of the unknowns, if any are known.
+    If it `snaps`, that point is returned in place of `params` where it is better and passes alone.
+    `units` are the scales of the unknowns, if any are known.
     """
-    share, eps, constrained = probing_share(params), epsilon(params), problem.tie is not None
-    typical = _typical_sizes(params, origin, units)
-    first_sizes = jax.tree.map(lambda x, t: jnp.where(x > 0, x, t), moduli(origin), typical)
-
-    def size_of(w: jax.Array, first: jax.Array) -> jax.Array:
-        least = request.allowance.astype(w.dtype) * first + jnp.finfo(w.dtype).tiny ** 0.5
-        return jnp.maximum(w, least)
-
-    def is_negligible(w: jax.Array, first: jax.Array, typical: jax.Array) -> jax.Array:
-        return (w > 0) & (w <= _SHRUNK * default_rtol(params) * first + _ROUNDINGS * eps * typical)
-
-    size = jax.tree.map(size_of, moduli(params), first_sizes)
-    size = size if problem.tie is None else problem.tie(size)
-    negligible = jax.tree.map(is_negligible, moduli(params), first_sizes, typical)
-    # The first probe goes the other way than that for the floor. A field that jumps at the point
-    # cannot fool both.
-    downhill = jax.tree.map(jnp.negative, uphill(problem.natural(params, value)))
+    share, constrained = probing_share(params), problem.tie is not None
+    units = jax.tree.map(jnp.ones_like, moduli(params)) if units is None else units
+    both = jax.tree.map(jnp.maximum, *(moduli(divide(x, units)) for x in (params, origin)))
+    typical = norm(both) / dimension(params) ** 0.5
 
     def squared(tree: Tree) -> Tree:
         return jax.tree.map(lambda x: (request.scale.astype(x.dtype) * x) ** 2, moduli(tree))
 
-    def probe(carry: tuple[Measured, Tree, Tree, Tree]) -> tuple[Measured, Tree, Tree, Tree]:
-        found, base, slope, errors = carry
+    def probe(carry: tuple[Measured, Tree, Tree, Tree, Tree]) -> tuple[Measured, Tree, ...]:
+        # The barrier keeps XLA from storing, outside the loop, what is cheap to work out again.
+        (found, params, value, slope, errors), fixed = jax.lax.optimization_barrier(
+            (carry, (origin, units))
+        )
+        size, negligible = _sizes(params, *fixed, typical, request.allowance)
+        size = size if problem.tie is None else problem.tie(size)
         count = found.spent
         zeroing, zeroed = count == _DIRECTIONS, count >= _DIRECTIONS
         long = (count == _DIRECTIONS - 1) & ~found.responded & constrained
         length = jnp.where(zeroing, 0, jnp.where(long, _LONG_SHARE, share))
         weight = 1 / jnp.where(zeroed, 1, count + 1).astype(request.scale.dtype)
-        direction = optax.tree.where(count == 0, downhill, noise_like(params, count))
+        # The first probe goes the other way than that for the floor. A field that jumps at the
+        # point cannot fool both.
+        downhill = jax.tree.map(jnp.negative, uphill(problem.natural(params, value)))
+        shift = multiply(optax.tree.where(count == 0, downhill, noise_like(params, count)), size)
 
-        def move(w: jax.Array, shift: jax.Array, negligible: jax.Array) -> jax.Array:
-            return jnp.where(zeroed & negligible, 0, w + length.astype(w.dtype) * shift)
+        def moved(length: Any) -> Tree:
+            def leaf(w: jax.Array, shift: jax.Array, negligible: jax.Array) -> jax.Array:
+                return jnp.where(zeroed & negligible, 0, w + jnp.asarray(length, w.dtype) * shift)
+
+            return problem.project(jax.tree.map(leaf, params, shift, negligible))
 
         def average(mean: jax.Array, change: jax.Array) -> jax.Array:
             seen = jnp.where(jnp.isfinite(change) & ~zeroing, change / share, 0)
             own = weight.astype(mean.dtype)
             return jnp.where(long, mean, (1 - own) * mean + own * seen)
 
-        point = problem.project(jax.tree.map(move, base[0], multiply(direction, size), negligible))
-        value_there = problem.value(point)
-        change = moduli(subtract(value_there, base[1]))
-        base = optax.tree.where(zeroing, (point, value_there), base)
+        def better(old: jax.Array, new: jax.Array) -> jax.Array:
+            return jnp.where(zeroed, jnp.fmin(old.astype(new.dtype), new), new)
+
+        value_there = problem.value(moved(length))
+        change = moduli(subtract(value_there, value))
+        base = optax.tree.where(zeroed, moved(0), params)
+        value = optax.tree.where(zeroing, value_there, value)
         slope = jax.tree.map(average, slope, change)
         coarse = constrained and long & (reduce_trees(jax.lax.max, change)[0] > 0)
-        own = _errors(problem, base[0], base[1], size, slope, coarse)
-        errors = jax.tree.map(
-            lambda old, new: jnp.where(zeroed, jnp.fmin(old, new), new), errors, own
-        )
+        own = _errors(problem, base, value, size, slope, coarse)
+        errors = jax.tree.map(better, errors, own)
         zeros = jax.tree.map(lambda x, like: x.astype(like.dtype), negligible, errors)
         terms = *jax.tree.map(jnp.square, (errors, own)), squared(change), zeros
-        sums = reduce_trees(jax.lax.add, *terms, squared(problem.natural(*base)))
+        sums = reduce_trees(jax.lax.add, *terms, squared(problem.natural(base, value)))
         worst = reduce_trees(jax.lax.max, errors, own)
         found = _review(found, request, sums, worst, dimension(params), constrained)
-        return found, base, slope, errors
+        params = optax.tree.where(found.zeroed <= 1, base, params) if snaps else params
+        return found, params, value, slope, optax.tree.cast(errors, _ERROR_DTYPE)
 
-    blank = jax.tree.map(jnp.zeros_like, size)
-    first = unmeasured(jnp.zeros_like(request.scale), request.probes <= 0), (params, value)
-    found, (point, _), *_ = loop(lambda carry: ~carry[0].done, probe, (*first, blank, blank))
-    return found, point
+    slope = jax.tree.map(jnp.zeros_like, moduli(params))
+    nothing = unmeasured(jnp.zeros_like(request.scale), request.probes <= 0)
+    first = nothing, params, value, slope, optax.tree.cast(slope, _ERROR_DTYPE)
+    return loop(lambda carry: ~carry[0].done, probe, first)[:2]

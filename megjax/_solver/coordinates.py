@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from megjax._core.problem import Problem
 from megjax._core.solution import Scaling, Solution
-from megjax._core.tree import Tree, combine, norm, reciprocal, subtract
+from megjax._core.tree import Tree, combine, norm, reciprocal, scaled_norm, subtract
 from megjax._solver.adaptive.method import SelfTuning
 from megjax._solver.head_start import HeadStart, next_trend
 from megjax._solver.loop import complete, finish, start
@@ -21,14 +21,26 @@ from megjax._solver.run import Limits, Method, Run
 # A field has the wrong sign if its change over a run points against the run's move, with a cosine
 # below this. That of a monotone field is never below 0.
 _OPPOSED = -0.5
+# The change must be at least this share of the first value, well above a sketch's rounding.
+_CLEAR_CHANGE = 0.02
 
 
-def _is_reversed(first: Run, last: Run) -> jax.Array:
-    """Returns whether the field fell along the way that the run went."""
-    move, change = map(subtract, last.unscaled(), first.unscaled())
-    # Unit vectors with this cosine have a sum of this length.
-    both = combine((reciprocal(norm(move)), move), (reciprocal(norm(change)), change))
-    return norm(both) ** 2 < 1.99 + 2 * _OPPOSED
+def _is_reversed(origin: Tree, sketch: Tree, scale: jax.Array, run: Run) -> jax.Array:
+    """Returns whether the field fell along the run's way. At `origin` it was `sketch / scale`."""
+    params, value = run.unscaled()
+    change = combine((scale, value), (-1, sketch))
+    move = subtract(params, origin)
+    length = norm(change)
+    # Unit vectors with a cosine of c have a sum whose square is 2 + 2 c.
+    both = combine((reciprocal(norm(move)), move), (reciprocal(length), change))
+    return (scaled_norm(both) ** 2 < 1.99 + 2 * _OPPOSED) & (length > _CLEAR_CHANGE)
+
+
+def _sketch(value: Tree) -> tuple[Tree, jax.Array]:
+    """Returns a copy with two digits, which takes little memory, and the factor that it holds."""
+    scale = reciprocal(norm(value))
+    short = lambda x: x if jnp.iscomplexobj(x) else x.astype(jnp.bfloat16)  # noqa: E731
+    return jax.lax.optimization_barrier((jax.tree.map(short, combine((scale, value))), scale))
 
 
 def _watching_only_the_field(problem: Problem) -> Problem:
@@ -52,18 +64,20 @@ def iterate(
     """
     # An optax optimizer may treat each leaf in its own way.
     packing = packing_of(params, joins=not isinstance(method, FixedOptax))
-    problem = _watching_only_the_field(packing.problem(problem))
+    packed = packing.pack(params)
+    problem = _watching_only_the_field(packing.problem(problem, packed))
     head = head or HeadStart()
     with jax.debug_nans(False):
-        problem, first, aux = start(problem, method, packing.pack(params), limits, record)
-        run, trend = first, None
+        problem, first, aux = start(problem, method, packed, limits, record)
+        run, trend, sketch = first, None, _sketch(first.value)
         if isinstance(method, SelfTuning):
             scaling = head.scaling and Scaling(*map(packing.pack, head.scaling))
             trend = None if head.trend is None else jax.vmap(packing.pack)(head.trend)
             trend = trend and jax.tree.map(lambda x, w: x.astype(w.dtype), trend, first.params)
             run = method.begin(problem, run, limits, head._replace(scaling=scaling, trend=trend))
         run = complete(problem, method, run, limits, progress)
-        solution, reversed_sign = finish(problem, method, run), _is_reversed(first, run)
+        solution = finish(problem, method, run)
+        reversed_sign = _is_reversed(first.params, *sketch, run)
         changes = {"params": packing.unpack(solution.params), "aux": aux}
         if run.scaling is not None:
             wide = jax.tree.map(lambda x: x.astype(jnp.float32), run.scaling)

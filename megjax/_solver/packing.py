@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from megjax._core.control import subroutine
 from megjax._core.problem import Problem
-from megjax._core.tree import Tree, flatten, is_small, is_whole
+from megjax._core.tree import Tree, flatten, is_small, is_whole, moduli
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,17 +51,18 @@ class Packing:
             }
         return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
 
-    def problem(self, problem: Problem) -> Problem:
-        """Returns the same game on packed params."""
+    def problem(self, problem: Problem, example: Tree) -> Problem:
+        """Returns the same game on packed params like `example`, with each function traced once."""
 
         def field(arrays: list[jax.Array]) -> tuple[list[jax.Array], Any]:
             value, aux = problem.field(self.unpack(arrays))
             return self.pack(value), aux
 
-        def packed(function: Any) -> Any:
-            return function and (lambda arrays: self.pack(function(self.unpack(arrays))))
+        def packed(function: Any, like: Tree) -> Any:
+            return function and subroutine(lambda x: self.pack(function(self.unpack(x))), like)
 
-        return Problem(field, packed(problem.projection), problem.step, packed(problem.tie))
+        projection, tie = packed(problem.projection, example), packed(problem.tie, moduli(example))
+        return Problem(subroutine(field, example), projection, problem.step, tie)
 
 
 class Unpacked(Packing):

@@ -17,9 +17,10 @@ from jax.extend.core import Jaxpr, Literal, primitives
 from jax.flatten_util import ravel_pytree
 
 from megjax._core.control import vary_like
+from megjax._core.control import inner_jaxprs
 from megjax._core.tree import Tree, combine, dimension, epsilon, flatten, widen
 from megjax._linalg.differences import measure_jacobian
-from megjax._linalg.jacobian import inner_jaxprs, linear_maps
+from megjax._linalg.jacobian import linear_maps
 from megjax._solver.linearization import Linearization, conjugated, linearize
 
 # A formula makes a few comparisons in a row. Bisection makes one for each bit of its answer.

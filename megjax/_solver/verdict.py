@@ -286,9 +286,10 @@ def judge(problem: Problem, method: Method, run: Run, limits: Limits, origin: Tr
         spent = stale.astype(jnp.int32) + look.floor_due.astype(jnp.int32)
         request = _request(rules, scalars, limits, look, floor, spent)
         units = run.scaling and run.scaling.params
-        measured, zeroed = backward_error(problem, best, known, origin, units, request)
-        if method.adaptive:  # Any other method returns one of its own iterates.
-            best = optax.tree.where(measured.zeroed <= 1, zeroed, best)
+        # A method that the user chose returns one of its own iterates.
+        measured, best = backward_error(
+            problem, best, known, origin, units, request, method.adaptive
+        )
         return best, run_value, request, (floor, measured, spent)
 
     no_request = Request(jnp.int32(0), zero, zero, zero + 1)
