@@ -142,8 +142,8 @@ def affine_table(rows: Sequence[Row], rtol: float) -> Table:
     return Table(
         "evaluations-affine",
         f"Evaluations to a relative residual of {rtol:g}, affine problems",
-        ["problem", "unknowns", "solve", *peers, "solve / MEG", "error"],
-        [_cells(row, row.ours.evals / row.peers[0].evals) for row in rows],
+        ["problem", "unknowns", "solve", *peers, "solve / GMRES", "error"],
+        [_cells(row, row.ours.evals / row.peers[2].evals) for row in rows],
         summary,
     )
 

@@ -1,0 +1,146 @@
+"""What makes a solve cheaper: an earlier `Solution`, more memory, and the packing of leaves."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import megjax
+from tests.solver.tools import affine, bent, quiet_solve, with_eigenvalues
+
+SIZE, CUBIC = 120, 0.05
+MATRIX = with_eigenvalues(np.geomspace(1, 100, 60), 10 + 1j * np.linspace(1, 50, 30))
+ZERO = np.zeros(SIZE)
+
+
+def answer_at(time):
+    """A smooth path that stays in no subspace of few dimensions."""
+    return np.sin(np.linspace(0.5, 2, SIZE) * time + np.arange(SIZE))
+
+
+def args_for(answer, matrix=MATRIX):
+    return matrix, -matrix @ answer - CUBIC * answer**3, 0.0, CUBIC
+
+
+def solve_at(time, start, **options):
+    """Solves the game at a point of the path, and checks the answer."""
+    solution = megjax.solve(bent, start, args=args_for(answer_at(time)), **options)
+    np.testing.assert_allclose(solution.params, answer_at(time), atol=1e-5)
+    return solution
+
+
+@pytest.mark.parametrize("memory", [None, 36], ids=["long basis", "short basis"])
+def test_a_path_takes_fewer_evaluations_than_from_the_params_alone(memory):
+    warm = plain = solve_at(0, ZERO, memory=memory)
+    counts = []
+    for time in 0.02 * np.arange(1, 21):
+        warm = solve_at(time, warm, memory=memory)
+        plain = solve_at(time, plain.params, memory=memory)
+        counts.append((warm.num_evals, plain.num_evals))
+    from_solutions, from_params = np.sum(counts, axis=0)
+    assert from_params >= 1.5 * from_solutions
+
+
+def test_a_solution_is_the_carry_of_a_scan():
+    times = 0.02 * np.arange(1, 9)
+
+    def step(earlier, offset):
+        solution = megjax.solve(bent, earlier, args=(MATRIX, offset, 0.0, CUBIC))
+        return solution, (solution.params, solution.num_evals)
+
+    offsets = np.stack([args_for(answer_at(time))[1] for time in times])
+    last, (answers, counts) = jax.lax.scan(step, solve_at(0, ZERO), offsets)
+    np.testing.assert_allclose(answers, [answer_at(time) for time in times], atol=1e-5)
+    assert last.converged and counts[-1] < 0.7 * counts[0]
+
+
+def test_the_gradient_is_that_of_the_new_game_alone():
+    earlier, answer = solve_at(0.02, solve_at(0, ZERO)), answer_at(0.5)
+
+    def total(offset, shift):
+        start = dataclasses.replace(earlier, params=earlier.params + shift)
+        return megjax.solve(bent, start, args=(MATRIX, offset, 0.0, CUBIC)).params.sum()
+
+    by_offset, by_start = jax.jit(jax.grad(total, (0, 1)))(args_for(answer)[1], ZERO)
+    jacobian = MATRIX + np.diag(3 * CUBIC * answer**2)
+    np.testing.assert_allclose(by_offset, -np.linalg.solve(jacobian.T, ZERO + 1), atol=1e-7)
+    assert not by_start.any()
+
+
+@pytest.mark.parametrize("memory", [None, 36], ids=["long basis", "short basis"])
+@pytest.mark.parametrize("cause", ["budget", "NaN", "no root"])
+def test_it_goes_on_after_a_failure(cause, memory):
+    args = {
+        "budget": args_for(answer_at(3)),
+        "NaN": args_for(np.nan * ZERO),
+        "no root": (0 * MATRIX, ZERO + 1, 0.0, 0.0),
+    }[cause]
+    cold = solve_at(0, ZERO, memory=memory)
+    budget = 20 if cause == "budget" else 2000
+    failed = quiet_solve(bent, cold, args=args, max_evals=budget, memory=memory)
+    assert not failed.converged
+    warm = solve_at(0.1, failed, memory=memory)
+    assert warm.num_evals <= 2 * solve_at(0.1, failed.params, memory=memory).num_evals
+
+
+@pytest.mark.parametrize("memory", [None, 36], ids=["long basis", "short basis"])
+@pytest.mark.parametrize("change", ["steeper", "flatter", "rotating", "units"])
+def test_a_game_that_changed_utterly_costs_little_more_than_a_cold_start(change, memory):
+    units = 10 ** np.random.default_rng(0).uniform(-1.5, 1.5, SIZE)
+    matrix = {
+        "steeper": 1e4 * MATRIX,
+        "flatter": 1e-4 * MATRIX,
+        "rotating": with_eigenvalues(pairs=10 + 1j * np.linspace(1, 200, SIZE // 2)),
+        "units": units[:, None] * MATRIX * units,
+    }[change]
+    earlier = solve_at(0, ZERO, memory=memory)
+    for time in (0.1, 0.2):
+        earlier = solve_at(time, earlier, memory=memory)
+    run = functools.partial(
+        megjax.solve, bent, args=(matrix, -matrix @ answer_at(7), 0.0, 0.0), memory=memory
+    )
+    warm, plain = run(earlier), run(earlier.params)
+    np.testing.assert_allclose(warm.params, answer_at(7), atol=1e-4)
+    assert warm.num_evals <= 2 * plain.num_evals
+
+
+def test_the_same_game_again_converges_at_once():
+    earlier = solve_at(0.02, solve_at(0, ZERO))
+    exact = dataclasses.replace(earlier, params=answer_at(0.02))
+    assert solve_at(0.02, exact).num_steps == 0
+
+
+def test_a_fixed_method_takes_the_params_of_a_solution():
+    earlier, method = solve_at(0, ZERO), megjax.tune(np.linalg.eigvals(MATRIX) + CUBIC)
+    run = lambda start: megjax.solve(affine, start, method, args=(MATRIX, -MATRIX @ answer_at(1)))
+    np.testing.assert_array_equal(run(earlier).params, run(earlier.params).params)
+
+
+def test_a_batch_of_solutions_is_refused():
+    batch = jax.tree.map(lambda x: jnp.stack([x] * 3), solve_at(0, ZERO))
+    with pytest.raises(ValueError, match=r"`params` is a batch of solutions.*\(3,\).*vmap"):
+        solve_at(0, batch)
+
+
+def test_more_memory_buys_fewer_evaluations():
+    """Each of 40 distinct eigenvalues takes a step of Arnoldi, so a long basis ends at once."""
+    slopes = np.repeat(np.geomspace(1, 1e3, 40), 125)
+    counts = []
+    for memory in (32, 100):
+        options = {"args": (slopes,), "memory": memory, "scale": None}
+        solution = megjax.solve(lambda w, slopes: slopes * (w - 1), 0 * slopes, **options)
+        np.testing.assert_allclose(solution.params, 1, atol=1e-5)
+        counts.append(solution.num_evals)
+    assert counts[1] <= counts[0] / 2
+
+
+def test_many_leaves_make_a_program_no_larger_than_one():
+    def lines(leaves):
+        field = lambda p: jax.tree.map(jnp.sinh, p)
+        start = [np.ones(100 // leaves)] * leaves
+        return jax.jit(lambda w: megjax.solve(field, w)).lower(start).as_text().count("\n")
+
+    assert lines(25) <= 1.5 * lines(1)
