@@ -52,6 +52,15 @@ def look_ahead(
     )
 
 
+def glide(
+    anchor: Tree, velocity: Tree, ahead: Tree, hyperparams: Hyperparams, restart: ArrayLike
+) -> Tree:
+    """Returns `look_ahead`'s velocity from its point, which tells the field if γ is not 0."""
+    _, extrapolation, momentum, direct_rate, _ = hyperparams
+    direct = _damped(direct_rate, momentum, restart) / extrapolation
+    return combine((jnp.where(restart, 0, momentum), velocity), (direct, subtract(ahead, anchor)))
+
+
 def commit(
     anchor: Tree,
     velocity: Tree,

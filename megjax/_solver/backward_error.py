@@ -95,25 +95,29 @@ def unmeasured(zero: jax.Array, done: Any) -> Measured:
     return Measured(unknown, zero, jnp.bool_(False), jnp.int32(0), jnp.asarray(done), unknown)
 
 
-class _Sizes(NamedTuple):
+class _Magnitudes(NamedTuple):
     """Each entry's size, and whether it is so small that its true value may be 0."""
 
     size: Tree
     negligible: Tree
 
 
-def _sizes(params: Tree, origin: Tree, units: Tree, typical: Any, allowance: Any) -> _Sizes:
+def _magnitudes(
+    params: Tree, origin: Tree, units: Tree, typical: Any, allowance: Any
+) -> _Magnitudes:
     """`typical` is the root mean square of the params in `units`, the scales of the unknowns."""
     shrunk, rounded = _SHRUNK * default_rtol(params), _ROUNDINGS * epsilon(params)
 
-    def leaf(w: jax.Array, first: jax.Array, unit: jax.Array) -> _Sizes:
+    def leaf(w: jax.Array, first: jax.Array, unit: jax.Array) -> _Magnitudes:
         usual = typical.astype(w.dtype) * unit.astype(w.dtype)
         first = jnp.where(first > 0, first, usual)
         least = allowance.astype(w.dtype) * first + jnp.finfo(w.dtype).tiny ** 0.5
-        return _Sizes(jnp.maximum(w, least), (w > 0) & (w <= shrunk * first + rounded * usual))
+        return _Magnitudes(jnp.maximum(w, least), (w > 0) & (w <= shrunk * first + rounded * usual))
 
     sizes = jax.tree.map(leaf, moduli(params), moduli(origin), units)
-    return jax.tree.transpose(jax.tree.structure(params), jax.tree.structure(_Sizes(0, 0)), sizes)
+    return jax.tree.transpose(
+        jax.tree.structure(params), jax.tree.structure(_Magnitudes(0, 0)), sizes
+    )
 
 
 def _errors(
@@ -200,7 +204,7 @@ def backward_error(
         (found, params, value, slope, errors), fixed = jax.lax.optimization_barrier(
             (carry, (origin, units))
         )
-        size, negligible = _sizes(params, *fixed, typical, request.allowance)
+        size, negligible = _magnitudes(params, *fixed, typical, request.allowance)
         size = size if problem.tie is None else problem.tie(size)
         count = found.spent
         zeroing, zeroed = count == _DIRECTIONS, count >= _DIRECTIONS

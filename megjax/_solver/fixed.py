@@ -86,22 +86,6 @@ def take_steps(
     return loop(goes_on, stretch, (run, run.residual))[0]
 
 
-def meg_step(
-    problem: Problem,
-    hyperparams: Hyperparams,
-    params: Tree,
-    value: Tree,
-    velocity: Tree,
-    restart: jax.Array,
-    looks_ahead: bool = True,
-) -> tuple[Tree, Tree]:
-    """Returns the next iterate and velocity, for one evaluation, or none without a look-ahead."""
-    project = None if problem.projection is None else problem.project
-    ahead, velocity = look_ahead(params, velocity, value, hyperparams, restart, project)
-    value_ahead = problem.value(ahead) if looks_ahead else value
-    return commit(params, velocity, value_ahead, hyperparams, restart, project)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FixedMeg:
@@ -125,8 +109,10 @@ class FixedMeg:
 
             def stepper(run: Run, looks_ahead: bool = cost == 2) -> tuple[Tree, Tree]:
                 restart = is_restart(run.num_steps, self.hyperparams.restart_every)
-                point = run.params, run.value, run.state
-                return meg_step(problem, self.hyperparams, *point, restart, looks_ahead)
+                terms = self.hyperparams, restart, problem.projection and problem.project
+                ahead, velocity = look_ahead(run.params, run.state, run.value, *terms)
+                value = problem.value(ahead) if looks_ahead else run.value
+                return commit(run.params, velocity, value, *terms)
 
             run = take_steps(problem, run, limits, stepper, cost, self.step_cost() == cost)
         return run

@@ -16,8 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, primitives
 from jax.flatten_util import ravel_pytree
 
-from megjax._core.control import vary_like
-from megjax._core.control import inner_jaxprs
+from megjax._core.control import inner_jaxprs, vary_like
 from megjax._core.tree import Tree, combine, dimension, epsilon, flatten, widen
 from megjax._linalg.differences import measure_jacobian
 from megjax._linalg.jacobian import linear_maps

@@ -4,6 +4,7 @@ Self-tuning solves `r ⊙ v(c ⊙ u) = 0` for `u = w / c`. All scales are powers
 and its inverse are exact: a point on a bound stays on it, and the field need not be evaluated anew.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -33,8 +34,8 @@ from megjax._solver.run import Run
 
 # Powers of two need only an exponent, and this type has that of float32 in half the memory.
 SCALE_DTYPE = jnp.bfloat16
-# Scales stay within so many bits of 1, which leaves float32 room for the params themselves.
-_WIDEST = 64
+# Scales stay within so many bits of 1, so float32 holds the product of two, and the params too.
+_WIDEST = 63
 # Players whose losses differ in weight by less than so many bits are treated as one.
 _SAME_WEIGHT = 2.5
 # An entry whose weight is so many bits from that of both groups of players keeps its own.
@@ -107,6 +108,12 @@ def scaled(problem: Problem, scaling: Scaling | None, step: jax.Array | None) ->
     return Problem(field, problem.projection and project, step, problem.tie)
 
 
+def preconditioned(problem: Problem, scaling: Scaling) -> Problem:
+    """Returns a game in the problem's own units, on which any step is that on the scaled game."""
+    factors = multiply(scaling.params, scaling.field)
+    return dataclasses.replace(problem, field=lambda w: (multiply(problem.value(w), factors), None))
+
+
 def first_units(
     problem: Problem, run: Run, given: Scaling | None, budget: jax.Array
 ) -> tuple[Run, Units]:
@@ -127,7 +134,7 @@ def first_units(
     return run, Units(schedule, step, run.params if constrained else None)
 
 
-def _group_means(values: Tree, chosen: Tree) -> tuple[jax.Array, jax.Array]:
+def _side_means(values: Tree, chosen: Tree) -> tuple[jax.Array, jax.Array]:
     """Returns the means of `values` where `chosen` is above 0, and where it is below."""
     masks = [jax.tree.map(lambda c, s=s: (s * c > 0).astype(c.dtype), chosen) for s in (1, -1)]
     *counts, upper, lower = reduce_trees(jax.lax.add, *masks, *(multiply(values, m) for m in masks))
@@ -143,7 +150,7 @@ def _by_player(scales: Scales) -> Scales:
     weights = subtract(scales.rows, scales.columns)
     top, bottom = reduce_trees(jax.lax.max, weights, jax.tree.map(jnp.negative, weights))
     heavy = jax.tree.map(lambda x: x - ((top - bottom) / 2).astype(x.dtype), weights)
-    upper, lower = _group_means(weights, heavy)
+    upper, lower = _side_means(weights, heavy)
     apart = upper - lower > _SAME_WEIGHT
 
     def pooled(weight: jax.Array, heavy: jax.Array) -> jax.Array:

@@ -239,7 +239,7 @@ def _decide(
     }
     status = jnp.int32(RUNNING)
     for verdict, holds in reversed(verdicts.items()):
-        status = jnp.where(holds, int(verdict), status)
+        status = jnp.where(holds, jnp.int32(verdict), status)
     status = jnp.where(run.running, status, run.status)
     return run._replace(status=status, residual=residual, ledger=ledger)
 

@@ -1,4 +1,4 @@
-"""From Arnoldi's small matrix to a spectrum estimate, hyperparameters and a Newton correction."""
+"""From Arnoldi's small matrix to a spectrum estimate and hyperparameters."""
 
 from typing import NamedTuple
 
@@ -8,10 +8,20 @@ import numpy as np
 
 from megjax._core.hyperparams import Hyperparams
 from megjax._linalg.arnoldi import Krylov
+from megjax._linalg.eigenvalues import eigenvalues
 from megjax._tuning.ellipse import fit
 
 # Estimates kept while the field looks affine: the first, and the latest two.
 _BLOCKS = 3
+# Entries of at most 1 keep the eigenvalues within the matrix's size. The unused part of the
+# diagonal is set to this many times that, and a value beyond half of it belongs there.
+_UNUSED = 4
+# A Ritz value this many times smaller than H's least singular value is not one of J's.
+_SPURIOUS = 4
+# One within this share of 1/η is taken to be 1/η.
+_OFF_FACE = 0.02
+# Exact values are widened like those of so many steps, and resolved down to so many epsilons.
+_EXACT_STEPS, _ROUNDINGS = 16, 100
 
 
 class Tuning(NamedTuple):
@@ -78,7 +88,7 @@ def _normalize(krylov: Krylov, size: int) -> tuple[jax.Array, jax.Array, jax.Arr
     peak = jnp.max(jnp.abs(hessenberg))
     peak = jnp.where(peak > 0, peak, 1)
     unused = jnp.eye(size, dtype=bool) & (jnp.arange(size, dtype=jnp.int32)[None] >= krylov.steps)
-    return hessenberg / peak, jnp.where(unused, 4 * size, hessenberg[:-1] / peak), peak
+    return hessenberg / peak, jnp.where(unused, _UNUSED * size, hessenberg[:-1] / peak), peak
 
 
 def retune(
@@ -103,25 +113,26 @@ def retune(
     """
     basis = tuning.spectrum.shape[1]
     hessenberg, square, peak = _normalize(krylov, basis)
-    ritz = jnp.linalg.eigvals(square)
+    ritz = eigenvalues(square)
     steps, eps = jnp.minimum(krylov.steps, basis), float(jnp.finfo(peak.dtype).eps)
 
-    genuine, modulus = ritz.real < 2 * basis, jnp.abs(ritz)
+    genuine, modulus = ritz.real < _UNUSED / 2 * basis, jnp.abs(ritz)
     unstable = jnp.any(genuine & (ritz.real < -jnp.maximum(modulus / 2, eps**0.5)))
     if slowest is not None:
         # On rotations Arnoldi makes values near 0 that J lacks, below all of H's singular values.
         singular = jnp.linalg.svd(hessenberg, compute_uv=False)
-        genuine &= modulus >= singular[steps - 1] / 4
+        genuine &= modulus >= singular[steps - 1] / _SPURIOUS
     values = ritz * (peak / unit).astype(ritz.dtype)
     if residual_step is not None:
         # 1/η belongs to directions off the active face, which the projection deals with.
-        genuine &= jnp.abs(1 - residual_step.astype(ritz.dtype) * values) > 0.02
+        genuine &= jnp.abs(1 - residual_step.astype(ritz.dtype) * values) > _OFF_FACE
     outermost = values[jnp.argmax(jnp.where(genuine, modulus, -modulus - 1))]
     latest = jnp.where(genuine, values, outermost)
 
     oldest = jnp.arange(_BLOCKS, dtype=jnp.int32) == 1 + tuning.estimates % (_BLOCKS - 1)
     spectrum = jnp.where((forget | oldest)[:, None], latest[None], tuning.spectrum)
-    cover = safe_cover(spectrum.ravel(), margin(basis if slowest else 16), slowest or 100 * eps)
+    widening = margin(basis if slowest else _EXACT_STEPS)
+    cover = safe_cover(spectrum.ravel(), widening, slowest or _ROUNDINGS * eps)
     hyperparams, _ = fit(*cover, aspects=8, iterations=48, zooms=2)
     hyperparams = hyperparams._replace(restart_every=jnp.int32(0))
     return Tuning(spectrum, hyperparams, unstable, tuning.estimates + 1)

@@ -10,5 +10,8 @@ It goes in rounds. Each is in one of four phases, which proposes a move for `lin
 The first two never raise the residual, and the guard runs twice as long each time that all four
 fail to halve it. So extragradient takes over a monotone game if the estimates are worth nothing.
 
+A warm start may put one round before these, `FORESEE`, which tries the move that the earlier
+solutions' trend predicts.
+
 `plan` chooses the phases, and `method` puts a round together.
 """

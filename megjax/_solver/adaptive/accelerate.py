@@ -17,10 +17,12 @@ import optax
 from megjax._core.control import repeat
 from megjax._core.hyperparams import Hyperparams
 from megjax._core.problem import Problem
-from megjax._core.tree import Tree, combine, scaled_norms, subtract
+from megjax._core.rule import commit, glide
+from megjax._core.solution import Scaling
+from megjax._core.tree import Tree, combine, divide, multiply, scaled_norms, subtract
 from megjax._linalg.rows import count_rows, mix_part, part_dots, set_row
 from megjax._solver.adaptive.line_search import Point, Proposal
-from megjax._solver.fixed import meg_step
+from megjax._solver.scaling import preconditioned, scaled
 
 # Each pair costs a few passes over memory in every round, and more than this many gain little.
 _MOST_PAIRS = 16
@@ -68,8 +70,34 @@ def _remember(window: Window, move: Tree, change: Tree, scale: jax.Array) -> Win
     return Window(set_row(rows, slot + filled.size, combine((factor, move))), filled, slot)
 
 
+def _burst(
+    problem: Problem, params: Tree, value: Tree, hyperparams: Hyperparams, steps: jax.Array
+) -> tuple[Tree, Tree]:
+    """Returns the point after `steps` steps of MEG from rest, and the field there.
+
+    The loop carries the look-ahead point and not the field, which saves passes over memory. The
+    last step has no use for one, and hands over the field in its place.
+    """
+    project = None if problem.projection is None else problem.project
+
+    def look(params: Tree, value: Tree, done: jax.Array) -> Tree:
+        ahead = problem.project(combine((1, params), (-hyperparams.extrapolation, value)))
+        return optax.tree.where(done == steps, value, ahead)
+
+    def step(i: jax.Array, carry: tuple[Tree, Tree, Tree]) -> tuple[Tree, Tree, Tree]:
+        params, ahead, velocity = carry
+        velocity = glide(params, velocity, ahead, hyperparams, i == 0)
+        pushed = problem.value(ahead)
+        params, velocity = commit(params, velocity, pushed, hyperparams, i == 0, project)
+        return params, look(params, problem.value(params), i + 1), velocity
+
+    first = params, look(params, value, jnp.int32(0)), optax.tree.zeros_like(params)
+    return repeat(steps, step, first)[:2]
+
+
 def accelerate(
     problem: Problem,
+    scaling: Scaling | None,
     params: Tree,
     value: Tree,
     natural: Tree,
@@ -78,14 +106,17 @@ def accelerate(
     steps: jax.Array,
     scale: jax.Array,
 ) -> tuple[Proposal, Window]:
-    """Takes `steps` steps of MEG from rest. `scale` is the reciprocal of the norm of `natural`."""
+    """Runs a burst on `problem`, in the coordinates of `scaling`, which all other arguments have.
 
-    def step(i: jax.Array, carry: tuple[Tree, Tree, Tree]) -> tuple[Tree, Tree, Tree]:
-        params, velocity = meg_step(problem, hyperparams, *carry, i == 0)
-        return params, problem.value(params), velocity
-
-    last, value_last, _ = repeat(steps, step, (params, value, optax.tree.zeros_like(params)))
-    after = problem.natural(last, value_last)
+    `scale` is the reciprocal of the norm of `natural`.
+    """
+    if scaling is None:
+        last, value_last = _burst(problem, params, value, hyperparams, steps)
+    else:  # The same steps in the problem's own units need one factor for each entry, and not two.
+        start, pull = (multiply(x, scaling.params) for x in (params, value))
+        found = _burst(preconditioned(problem, scaling), start, pull, hyperparams, steps)
+        last, value_last = (divide(x, scaling.params) for x in found)
+    after = scaled(problem, scaling, problem.step).natural(last, value_last)
     (stepped,) = scaled_norms(scale, after)
     window = _remember(window, subtract(last, params), subtract(after, natural), scale)
     move, change, _ = _nearest_pair(window, combine((-1, natural)))

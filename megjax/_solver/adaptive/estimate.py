@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from megjax._core.problem import Problem
-from megjax._core.tree import Tree, combine, dimension, epsilon, norm, reciprocal, subtract
+from megjax._core.tree import Tree, combine, norm, reciprocal, subtract
 from megjax._linalg.arnoldi import arnoldi, least_squares, orthogonalize
 from megjax._linalg.jacobian import Map
 from megjax._linalg.noise import noise_like

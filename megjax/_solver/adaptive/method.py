@@ -278,8 +278,14 @@ class SelfTuning:
         def burst(carry: tuple[Proposal, Window]) -> tuple[Proposal, Window]:
             (params, value, _), window = carry[0].fallback, carry[1]
             window = window._replace(filled=window.filled & plan.window_holds)
-            point = params, value, natural
-            return accelerate(game, *point, window, tuning.hyperparams, work.burst_steps, scale)
+            point = (
+                dataclasses.replace(problem, step=game.step),
+                run.scaling,
+                params,
+                value,
+                natural,
+            )
+            return accelerate(*point, window, tuning.hyperparams, work.burst_steps, scale)
 
         def guarded(carry: tuple[Proposal, jax.Array]) -> tuple[Proposal, jax.Array]:
             params, value, _ = carry[0].fallback

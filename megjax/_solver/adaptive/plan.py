@@ -128,7 +128,7 @@ class Round(NamedTuple):
 def next_round(
     plan: Plan, budget: jax.Array, stretch: jax.Array, aim: jax.Array, burst: int, eps: float
 ) -> Round:
-    """Returns the round to run within `budget`, or `stretch` for a guard, with bursts from `burst`."""
+    """Returns the next round. A guard gets `stretch` of the `budget`, and a burst `burst` steps."""
     estimating, accelerating, guarding = (
         (plan.phase == phase) & (budget > 0) for phase in (ESTIMATE, ACCELERATE, GUARD)
     )
