@@ -28,10 +28,13 @@ nav:
   - Guide:
       - solving.md
       - choosing.md
+      - units.md
       - constraints.md
+      - warm-starts.md
       - gradients.md
-      - jax.md
       - nash.md
+      - troubleshooting.md
+      - jax.md
       - training.md
       - optimizer-state.md
       - sweeps.md
@@ -46,6 +49,8 @@ nav:
       - All names: api.md
   - Project:
       - benchmarks.md
+      - changelog.md
+      - contributing.md
       - development.md
       - Licence: licence.md
 

@@ -1,15 +1,19 @@
 """Ridge regression on the breast cancer data, played as a game and solved with no step size.
 
-The first player picks the weights and the second prices the residuals. Each answer is checked
-against the direct ridge solution. The rivals get their best settings, and that search is free.
+The first player picks the weights and the second prices the residuals. The data is used as it was
+measured, with features whose spreads run from 0.003 to 570, and then again standardised. Each
+answer is checked against the direct ridge solution. The rivals get their best settings, and that
+search is free.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import optax
+from matplotlib.axes import Axes
 from sklearn.datasets import load_breast_cancer
 
 import megjax
@@ -17,7 +21,9 @@ from examples import _common
 from megjax import Hyperparams
 from megjax.games import Game
 
-RHO, RTOL, MAX_EVALS = 1.0, 1e-8, 1_000_000
+RHO, MAX_EVALS = 1.0, 100_000
+# A run that says it has converged must have the weights to this share of their length.
+ACCURACY = 1e-6
 
 
 def fastest(make_method: Callable[[Any], Hyperparams], game: Game) -> Hyperparams:
@@ -45,38 +51,50 @@ def rivals(game: Game) -> dict[str, Any]:
     }
 
 
-@jax.enable_x64(True)
-def main(argv: Sequence[str] | None = None) -> dict[str, int]:
-    """Runs every method, and returns its evaluations. A quick run has fewer samples."""
-    options = _common.parser(__doc__).parse_args(argv)
-    X, t = (array[: 40 if options.quick else None] for array in load_breast_cancer(return_X_y=True))
-    X, t = (X - X.mean(0)) / X.std(0), t - t.mean()
+def race(title: str, X: np.ndarray, t: np.ndarray, axes: Axes) -> dict[str, int | None]:
+    """Runs every method on one data set. Returns its evaluations, or None if it did not finish."""
     game = megjax.games.ridge_saddle(X, t, RHO)
-    direct = np.linalg.solve(X.T @ X + RHO * np.eye(X.shape[1]), X.T @ t)
+    # Least squares on the stacked system does not square the condition number, as XᵀX would.
+    stacked = np.vstack([X, np.sqrt(RHO) * np.eye(X.shape[1])])
+    direct = np.linalg.lstsq(stacked, np.concatenate([t, np.zeros(X.shape[1])]))[0]
+    counts: dict[str, int | None] = {}
+    print(f"\n{title:<26}{'evaluations':>11}{'error':>10}")
 
-    print(f"Ridge regression on {len(X)} tumours and {X.shape[1]} features, as a min-max game.")
-    print(f"Field evaluations to a relative residual of {RTOL:g}, and the error of the weights:\n")
-    print(f"  {'method':<21}{'evaluations':>11}{'error':>10}")
-    picture = _common.figure(7, 4)
-    axes, counts = picture.subplots(), {}
-
-    def race(name: str, method: Any) -> None:
-        limits = {"rtol": RTOL, "max_evals": MAX_EVALS}
+    def run(name: str, method: Any) -> None:
         solution = megjax.solve(
-            game.field, game.params, method, args=game.args, record=4000, **limits
+            game.field, game.params, method, args=game.args, max_evals=MAX_EVALS, record=4000
         )
         error = np.linalg.norm(solution.params[0] - direct) / np.linalg.norm(direct)
-        print(f"  {name:<24}{int(solution.num_evals):>8}{error:>10.0e}", flush=True)
-        if not (solution.converged and error < 1e-6):
+        note = "" if solution.converged else "  did not converge"
+        print(f"  {name:<24}{int(solution.num_evals):>11}{error:>10.0e}{note}", flush=True)
+        excused = method is not None and not solution.converged
+        if not (excused or (solution.converged and error < ACCURACY)):
             raise SystemExit(f"{name} missed the direct solution.")
         megjax.plot.convergence(solution, rate=False, label=name, ax=axes)
-        counts[name] = int(solution.num_evals)
+        counts[name] = int(solution.num_evals) if solution.converged else None
 
-    race("MEG, self-tuned", None)
-    for name, method in rivals(game).items():
-        race(name, method)
-    print("\nAll match the direct ridge solution. The self-tuned count includes its tuning.")
-    axes.set(title="Ridge regression as a game", xscale="log")
+    run("solve, self-tuned", None)
+    with warnings.catch_warnings(action="ignore", category=megjax.ConvergenceWarning):
+        for name, method in rivals(game).items():
+            run(name, method)
+    axes.set(title=title, xscale="log")
+    return counts
+
+
+@jax.enable_x64(True)
+def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, int | None]]:
+    """Returns the evaluations by data set and method. A quick run has fewer samples."""
+    options = _common.parser(__doc__).parse_args(argv)
+    X, t = (array[: 40 if options.quick else None] for array in load_breast_cancer(return_X_y=True))
+    data = {"Raw data": (X, t), "Standardised data": ((X - X.mean(0)) / X.std(0), t - t.mean())}
+
+    print(f"Ridge regression on {len(X)} tumours and {X.shape[1]} features, as a min-max game.")
+    print("Field evaluations to the default tolerance, and the relative error of the weights:")
+    picture = _common.figure(11, 4)
+    panels = zip(data.items(), picture.subplots(1, 2, sharey=True), strict=True)
+    counts = {title: race(title, *arrays, axes) for (title, arrays), axes in panels}
+    print("\nEvery run that converged matches the direct ridge solution.")
+    print("The self-tuned counts include finding the units and the step sizes.")
     _common.save(picture, options.out, "ridge")
     return counts
 

@@ -24,7 +24,7 @@ from megjax._tuning.optimal import tune
 from megjax._tuning.rate import convergence_rate
 from megjax._tuning.shapes import Cross, ShiftedImaginary, TwoIntervals
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AveragedState",

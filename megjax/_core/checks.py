@@ -100,6 +100,19 @@ def check_count(name: str, value: Any, minimum: int) -> None:
         raise ValueError(f"`{name}` must be at least {minimum}, got {value}.")
 
 
+def as_key(key: Any, mend: str = "") -> jax.Array:
+    """Returns one typed PRNG key, or a fixed one for None. `mend` is the advice for a batch."""
+    if key is None:
+        return jax.random.key(0)
+    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        raise TypeError(f"`key` must be a PRNG key such as `jax.random.key(0)`, got {key!r}.")
+    if key.ndim:
+        raise ValueError(f"`key` must be one key, got shape {key.shape}.{mend}")
+    return key
+
+
 def as_params(params: Tree) -> Tree:
     """Returns `params` as JAX arrays of fixed dtype, or raises if they cannot be optimized."""
 

@@ -26,6 +26,12 @@ class Hyperparams(NamedTuple):
         momentum: m, in (-1, 1).
         direct_rate: α, the step along the field at the iterate. The paper has α = 0.
         restart_every: the number of steps between restarts of the momentum. 0 means never.
+
+    Example:
+        >>> import megjax
+        >>> extragradient = megjax.Hyperparams(learning_rate=0.5, extrapolation=0.5, momentum=0.0)
+        >>> bool(megjax.convergence_rate(extragradient, [1j, -1j]) < 1)
+        True
     """
 
     learning_rate: Any

@@ -66,7 +66,7 @@ def as_project(projection: Any) -> Project:
     return lambda params: apply_projection(projection, params)
 
 
-def group_means(values: Tree, groups: list[np.ndarray]) -> Tree:
+def average_in_groups(values: Tree, groups: list[np.ndarray]) -> Tree:
     """Averages `values` over each group, given as `coupled_groups` returns them."""
     leaves, structure = flatten(values)
     members = collections.defaultdict(list)
@@ -102,7 +102,9 @@ def tie_scales(projection: Any, params: Tree, values: Tree) -> Tree:
             return own
         if isinstance(entry, ConvexSet):
             return entry.tie(own)
-        return group_means(own, coupled_groups(functools.partial(apply_projection, entry), part))
+        return average_in_groups(
+            own, coupled_groups(functools.partial(apply_projection, entry), part)
+        )
 
     entries, structure = flatten(projection, is_leaf=_is_entry)
     parts = split_by_prefix("projection", structure, params)

@@ -9,7 +9,7 @@ import numpy as np
 
 from megjax._core import simplex
 from megjax._core.checks import check_real_scalar, is_traced, split_by_prefix
-from megjax._core.projection import ConvexSet, group_means
+from megjax._core.projection import ConvexSet, average_in_groups
 from megjax._core.tree import Tree, flatten, peaks, reciprocal, scalar_dtype, widen
 
 
@@ -99,7 +99,7 @@ def _bounds(name: str, bound: Tree, params: Tree, leaves: list[jax.Array]) -> li
     return [_fit(name, own, x.shape, x.dtype, "the entries") for own, x in pairs]
 
 
-def _nan_unless(valid: jax.Array, x: jax.Array) -> jax.Array:
+def _spoil_unless(valid: jax.Array, x: jax.Array) -> jax.Array:
     """Spoils the result for an empty set, whose traced bounds could not be refused.
 
     It divides 0 by 0, because a NaN written in the program would trip `jax.debug_nans`.
@@ -169,7 +169,7 @@ class Box(_Set):
         def clip(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
             # `jnp.clip` would have a derivative of ½ on a bound, which is no projector.
             clipped = jnp.where(x <= low, low, jnp.where(x >= high, high, x))
-            return _nan_unless(low <= high, clipped)
+            return _spoil_unless(low <= high, clipped)
 
         return structure.unflatten(map(clip, leaves, lower, upper))
 
@@ -218,14 +218,14 @@ class Ball(_Set):
         # The root has no derivative at 0, and an infinite radius would put NaN in the gradient.
         length = jnp.sqrt(jnp.where(square == 0, 1, square))
         inside = jnp.where(square == 0, 0, length / unit) < radius
-        shrink = _nan_unless(radius >= 0, jnp.where(inside, 0, radius) / length)
+        shrink = _spoil_unless(radius >= 0, jnp.where(inside, 0, radius) / length)
         return structure.unflatten(
             jnp.where(inside, x, (center + shrink.astype(offset.dtype) * offset).astype(x.dtype))
             for x, center, offset in zip(leaves, centers, offsets, strict=True)
         )
 
     def tie(self, values: Tree) -> Tree:
-        return group_means(values, [np.array(0) for _ in jax.tree.leaves(values)])
+        return average_in_groups(values, [np.array(0) for _ in jax.tree.leaves(values)])
 
 
 def _as_segments(segments: Any, total: Any) -> simplex.Segments:
@@ -333,7 +333,7 @@ class Simplex(_Set):
             shape = tuple(size for axis, size in enumerate(x.shape) if axis not in layout.axes)
             total = _fit("total", total, shape, wide.dtype, "the simplices")
             total = jnp.expand_dims(total, layout.axes)
-        return simplex.project(layout, wide, _nan_unless(total >= 0, total)).astype(x.dtype)
+        return simplex.project(layout, wide, _spoil_unless(total >= 0, total)).astype(x.dtype)
 
     def __call__(self, params: Tree) -> Tree:
         leaves, structure = _points("Simplex", params)
@@ -353,5 +353,5 @@ class Simplex(_Set):
 
     def tie(self, values: Tree) -> Tree:
         if self.axis is None and self._segments is None:
-            return group_means(values, [np.array(0) for _ in jax.tree.leaves(values)])
+            return average_in_groups(values, [np.array(0) for _ in jax.tree.leaves(values)])
         return jax.tree.map(lambda x: simplex.means(self._layout(x), jnp.asarray(x)), values)

@@ -96,7 +96,7 @@ def means(layout: Axes | Segments, x: jax.Array) -> jax.Array:
     return jnp.zeros_like(x) + layout.spread(mean)
 
 
-class _Search(NamedTuple):
+class _Michelot(NamedTuple):
     """The state of Michelot's method.
 
     Attributes:
@@ -117,7 +117,7 @@ def _search(layout: Axes | Segments, x: jax.Array, total: jax.Array) -> tuple[ja
     top = layout.max(x)
     below_top = layout.spread(top) - x
 
-    def improve(state: _Search) -> _Search:
+    def improve(state: _Michelot) -> _Michelot:
         level = state.level + state.rest
         above = x - layout.spread(level)
         excess = layout.sum(jnp.where(state.support, above, 0)) - total
@@ -126,10 +126,10 @@ def _search(layout: Axes | Segments, x: jax.Array, total: jax.Array) -> tuple[ja
         # The largest entry always stays. So does a NaN, which then reaches the result.
         dropped = state.support & (above <= layout.spread(cut)) & (below_top > 0)
         calm = jnp.where(jnp.any(dropped), 0, state.calm + 1)
-        return _Search(state.support & ~dropped, level, rest, calm)
+        return _Michelot(state.support & ~dropped, level, rest, calm)
 
     # No entry can exceed the total, so τ is at least the largest entry less the total.
-    first = _Search(
+    first = _Michelot(
         support=~(below_top > layout.spread(total)),
         level=top,
         rest=jnp.zeros_like(top) - total,

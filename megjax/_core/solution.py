@@ -23,7 +23,7 @@ class Status(enum.IntEnum):
 
     Example:
         >>> import megjax
-        >>> solution = megjax.solve(lambda w: w - 3, 0.0)
+        >>> solution = megjax.solve(lambda w, target: w**3 + w - target, 0.0, args=(2.0,))
         >>> megjax.Status(int(solution.status)).name
         'CONVERGED'
     """
@@ -41,9 +41,10 @@ class ConvergenceWarning(UserWarning):
     Example:
         >>> import warnings
         >>> import megjax
+        >>> field = lambda w, target: w**3 + w - target
         >>> with warnings.catch_warnings(record=True) as caught:
         ...     warnings.simplefilter("always")
-        ...     solution = megjax.solve(lambda w: w - 3, 0.0, max_evals=2)
+        ...     solution = megjax.solve(field, 0.0, args=(2.0,), max_evals=2)
         >>> caught[0].category is megjax.ConvergenceWarning
         True
     """

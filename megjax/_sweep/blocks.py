@@ -68,7 +68,7 @@ class Scores(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Layout:
+class _BlockLayout:
     """Blocks of runs, of which `streams` advance side by side, and their compiled programs."""
 
     numbers: np.ndarray  # The runs' numbers, by block, row and column. Padding repeats a run.
@@ -109,7 +109,7 @@ def _block(job: Job, numbers: np.ndarray) -> Block:
     return Block(job.seeds[seeds[:, 0]], points_at(job.grid, points, job.carry[0]))
 
 
-def _compile(job: Job, numbers: np.ndarray, devices: Sequence[Any], streams: int) -> _Layout:
+def _compile(job: Job, numbers: np.ndarray, devices: Sequence[Any], streams: int) -> _BlockLayout:
     mesh = Mesh(np.array(devices), (ROWS,))
     by_rows, whole = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in ([ROWS], []))
     trainer = jax.device_put(jax.tree.map(canonical, job.trainer), whole)
@@ -119,7 +119,7 @@ def _compile(job: Job, numbers: np.ndarray, devices: Sequence[Any], streams: int
         job.carry,
     )
     count = np.int32(0)
-    return _Layout(
+    return _BlockLayout(
         numbers,
         streams,
         lambda tree: jax.device_put(tree, by_rows),
@@ -130,7 +130,7 @@ def _compile(job: Job, numbers: np.ndarray, devices: Sequence[Any], streams: int
     )
 
 
-def _fit(job: Job, points: np.ndarray, reserved: int) -> _Layout:
+def _fit(job: Job, points: np.ndarray, reserved: int) -> _BlockLayout:
     """Returns the widest layout that fits beside `reserved` bytes, or raises if none does."""
     runs, free = points.size * job.seeds.size, job.max_bytes - reserved
     devices, streams = job.devices[:runs], cores_each(job.devices)
@@ -166,7 +166,7 @@ def _pauses(job: Job, rung: Rung) -> list[int]:
 
 
 def _waves(
-    job: Job, rung: Rung, layout: _Layout, resumed: Runs | None, scores: Scores, tell: Any
+    job: Job, rung: Rung, layout: _BlockLayout, resumed: Runs | None, scores: Scores, tell: Any
 ) -> Iterator[tuple[np.ndarray, Tree, Tree]]:
     """Trains the blocks and fills in `scores`. Yields each one's numbers, carries and params."""
     columns = {t: column for column, t in enumerate(job.recorded_steps.tolist())}

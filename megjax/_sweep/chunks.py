@@ -51,7 +51,7 @@ class Options(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class PoolLayout:
     """The layout of a sweep: on each device, `streams` pools of `lanes` runs, `width` a batch."""
 
     task: Task
@@ -95,7 +95,7 @@ def _one_point(task: Task, point: Grid, record: int, has_aux: bool) -> tuple[Any
     return lane, lane_solution(task, lane, has_aux)
 
 
-def make_layout(task: Task, grid: Grid, options: Options) -> Layout:
+def make_layout(task: Task, grid: Grid, options: Options) -> PoolLayout:
     """Sizes the pools and batches, or raises if the result and one run exceed the memory bound."""
     size = math.prod(shape_of(grid))
     point = points_at(grid, 0, task.params)
@@ -125,7 +125,7 @@ def make_layout(task: Task, grid: Grid, options: Options) -> Layout:
     lanes = max(power_below(min(_POOL_LANES, _POOL_BYTES // lane_bytes) // streams), width)
     # The pools get half of the room, and the compiler's scratch space the rest.
     lanes = min(lanes, needed, power_below(room // (2 * streams * lane_bytes)))
-    layout = Layout(task, grid, options, mesh, streams, lanes, min(width, lanes))
+    layout = PoolLayout(task, grid, options, mesh, streams, lanes, min(width, lanes))
     while (scratch := layout.scratch_bytes()) + layout.lanes * lane_bytes > room:
         if layout.lanes == 1:
             raise ValueError(
@@ -140,7 +140,7 @@ def make_layout(task: Task, grid: Grid, options: Options) -> Layout:
     return dataclasses.replace(layout, streams=min(streams, affordable))
 
 
-def _drain(layout: Layout, pools: list[Pool], live: int, report: _Report) -> list[Pool]:
+def _drain(layout: PoolLayout, pools: list[Pool], live: int, report: _Report) -> list[Pool]:
     """Works on the streams' pools, side by side, until their `live` runs have ended."""
     task = layout.task
 
@@ -167,7 +167,7 @@ def _drain(layout: Layout, pools: list[Pool], live: int, report: _Report) -> lis
                 width = 1
 
 
-def run_grid(layout: Layout, report: _Report) -> Solution:
+def run_grid(layout: PoolLayout, report: _Report) -> Solution:
     """Returns all solutions as NumPy arrays."""
     shape = shape_of(layout.grid)
     size = math.prod(shape)

@@ -29,6 +29,14 @@ class Sweep:
     Attributes:
         grid: the values of each keyword, as NumPy vectors.
         solutions: a `Solution` of NumPy arrays, whose leading axes are those of `grid`, in order.
+
+    Example:
+        >>> import megjax
+        >>> field = megjax.minimax_field(lambda p: (p[0] - 1) * (p[1] - 2))
+        >>> grid = {"learning_rate": [0.1, 0.5], "extrapolation": [0.0, 1.0], "momentum": [0.0]}
+        >>> result = megjax.sweep(field, (0.0, 0.0), megjax.Hyperparams, grid)
+        >>> result.solutions.num_evals.shape, result.best_index
+        ((2, 2, 1), (1, 1, 0))
     """
 
     grid: dict[str, np.ndarray]

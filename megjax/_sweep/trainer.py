@@ -48,7 +48,7 @@ class Trainer(NamedTuple):
         draw_params: from a key to the params.
         make_carry: from a grid point and the params to the first carry.
         take_step: from a grid point, a carry and a batch's key to the next carry.
-        assess: from a carry to an `Outcome`.
+        assess: from a carry to an `Assessment`.
     """
 
     key: jax.Array
@@ -58,7 +58,7 @@ class Trainer(NamedTuple):
     assess: Staged
 
 
-class Outcome(NamedTuple):
+class Assessment(NamedTuple):
     """A run's metric, or infinity if it blew up, with its `eval_params` and the user's report."""
 
     score: Any
@@ -141,7 +141,7 @@ def _take_step(functions: tuple[Any, ...], point: Grid, carry: Tree, key: jax.Ar
     return _cast((params, _without_keys(state)), carry)
 
 
-def _assess(functions: tuple[Any, Any], carry: Tree) -> Outcome:
+def _assess(functions: tuple[Any, Any], carry: Tree) -> Assessment:
     (metric, report), (params, state) = functions, carry
     iterate = eval_params(state, params)
     value = metric(iterate)
@@ -155,7 +155,7 @@ def _assess(functions: tuple[Any, Any], carry: Tree) -> Outcome:
     value = jnp.asarray(value).astype(scalar_dtype(params))
     healthy = jnp.isfinite(value) & all_finite((params, iterate)) & ~is_stuck(state)
     extra = None if report is None else report(params, state)
-    return Outcome(jnp.where(healthy, value, jnp.inf), iterate, extra)
+    return Assessment(jnp.where(healthy, value, jnp.inf), iterate, extra)
 
 
 def _stage_function(name: str, call: Callable[..., Any], captured: Tree, *inputs: Tree) -> Staged:
@@ -227,10 +227,10 @@ def advance_block(
 
 
 @functools.partial(jit, static_argnames="mesh")
-def assess_block(trainer: Trainer, carries: Tree, *, mesh: Mesh) -> Outcome:
+def assess_block(trainer: Trainer, carries: Tree, *, mesh: Mesh) -> Assessment:
     """Returns each run's outcome. A row's runs take turns, as a metric may read all the data."""
 
-    def assess_row(trainer: Trainer, carries: Tree) -> Outcome:
+    def assess_row(trainer: Trainer, carries: Tree) -> Assessment:
         return jax.lax.map(trainer.assess, carries)
 
     return _on_each_row(mesh, assess_row, trainer, carries)

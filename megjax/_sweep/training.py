@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._core.checks import check_callable, check_count
+from megjax._core.checks import as_key, check_callable, check_count
 from megjax._core.fields import Field
 from megjax._core.solution import ConvergenceWarning
 from megjax._core.tree import Tree
@@ -79,18 +79,6 @@ def _as_seeds(seeds: Any) -> np.ndarray:
             f"{seeds}."
         )
     return np.array(seeds, np.uint32)
-
-
-def _as_key(key: Any) -> jax.Array:
-    if key is None:
-        return jax.random.key(0)
-    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        raise TypeError(f"`key` must be a key such as `jax.random.key(0)`, got {key!r}.")
-    if key.ndim:
-        raise ValueError(f"`key` must be one key, got shape {key.shape}. For more, use `seeds`.")
-    return key
 
 
 def _check_counts(num_steps: Any, record: Any, halving: Any, batch_size: Any) -> None:
@@ -244,7 +232,11 @@ def sweep_training(
     recorded_steps = np.arange(1, count + 1) * int(num_steps) // max(count, 1)
     functions = Functions(field, init, make_method, batch, metric, report, bool(has_aux))
     with outside_any_mesh():
-        axes, chosen_seeds, key = as_grid(grid), _as_seeds(seeds), _as_key(key)
+        axes, chosen_seeds, key = (
+            as_grid(grid),
+            _as_seeds(seeds),
+            as_key(key, " For more, use `seeds`."),
+        )
         trainer, carry = stage_trainer(functions, axes, key)
         anywhere = jnp.zeros(()) + 0  # Under `jit`, even this is a tracer.
         check_concrete(trainer, anywhere)

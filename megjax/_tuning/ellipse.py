@@ -29,7 +29,7 @@ _DEEPEST_CUT = 0.9  # A cut of depth 1 would leave nothing of the ellipsoid.
 _LEAST_CURVATURE = 1e-6  # Of b, on the right half-plane.
 
 
-class _Search(NamedTuple):
+class _Ellipsoid(NamedTuple):
     """The state of the ellipsoid method, with one entry in each field for each aspect ratio.
 
     The search is over b and `tilt = a - 2 spine b`, where `spine` is the real part of the highest
@@ -105,7 +105,7 @@ def _factors(
 
 
 def _start(real: jax.Array, imag: jax.Array, extent: jax.Array, weight: jax.Array) -> jax.Array:
-    """Returns the first `_Search`, packed.
+    """Returns the first `_Ellipsoid`, packed.
 
     Where the worst eigenvalue has `p < 1` the mean has too, and that is an ellipsoid around the
     least-squares fit. A ridge draws the fit to b = 1, which settles the degenerate cases, and keeps
@@ -129,12 +129,12 @@ def _start(real: jax.Array, imag: jax.Array, extent: jax.Array, weight: jax.Arra
     tilt = r1 * across * across - shear * b
     radius, zero = math.sqrt(1.5 * count), jnp.zeros_like(b)
     matrix = radius * across, -radius * shear * along, zero, radius * along
-    return _pack(*_Search(unit, spine, least_b, weight, tilt, b, *matrix, zero, zero, zero))
+    return _pack(*_Ellipsoid(unit, spine, least_b, weight, tilt, b, *matrix, zero, zero, zero))
 
 
 def _cut(real: jax.Array, imag: jax.Array, packed: jax.Array) -> jax.Array:
     """Takes one step of the ellipsoid method, with a deep cut."""
-    info, state = jnp.finfo(packed.dtype), _Search(*packed)
+    info, state = jnp.finfo(packed.dtype), _Ellipsoid(*packed)
     unit, spine, least_b, weight, tilt, b, e11, e12, e21, e22, best, _, _ = state
     g1, g2, k1, k2 = _factors(real, imag, unit, spine)
     x, y = g1 * tilt[None] + g2 * b[None], k1 * tilt[None] + k2 * b[None]
@@ -210,7 +210,7 @@ def fit(
     def search(_: jax.Array, carry: jax.Array) -> jax.Array:
         log_aspect = carry[4] + carry[5] * offsets
         first = _start(real, imag, carry[:4], jnp.exp(-2 * log_aspect))
-        last = _Search(*repeat(iterations, lambda _, s: _cut(real, imag, s), first))
+        last = _Ellipsoid(*repeat(iterations, lambda _, s: _cut(real, imag, s), first))
         gap, momentum = _gap_and_momentum(-last.best, last.weight)
         # While nothing converges, look among the widest ellipses, which are the easiest to fit.
         key = jnp.where(last.best < 0, gap, offsets - aspects)

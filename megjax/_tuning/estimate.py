@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from megjax._core.advice import unstable_eigenvalue
-from megjax._core.checks import as_params, check_count, is_traced
+from megjax._core.checks import as_key, as_params, check_count, is_traced
 from megjax._core.fields import Field
 from megjax._core.hyperparams import Hyperparams
 from megjax._core.problem import Problem, make_problem
@@ -161,14 +161,6 @@ def _autotune(
     return hyperparams, spectrum.ravel() * (1 / unit).astype(spectrum.dtype)
 
 
-def _as_key(key: Any) -> jax.Array:
-    if key is None:
-        return jax.random.key(0)
-    if not isinstance(key, jax.Array):
-        raise TypeError(f"`key` must be a PRNG key such as `jax.random.key(0)`, got {key!r}.")
-    return key
-
-
 def _check_finite(spectrum: jax.Array) -> None:
     if not is_traced(spectrum) and not np.isfinite(spectrum).all():
         raise ValueError(
@@ -213,7 +205,7 @@ def estimate_spectrum(
     params = as_params(params)
     check_count("num_steps", num_steps, 1)
     problem = make_problem(field, params, args, has_aux=has_aux)
-    spectrum = _estimate(problem, params, _as_key(key), min(int(num_steps), dimension(params)))
+    spectrum = _estimate(problem, params, as_key(key), min(int(num_steps), dimension(params)))
     _check_finite(spectrum)
     return spectrum
 
@@ -259,7 +251,7 @@ def autotune(
     """
     params = as_params(params)
     problem = make_problem(field, params, args, has_aux=has_aux)
-    hyperparams, spectrum = _autotune(problem, params, _as_key(key))
+    hyperparams, spectrum = _autotune(problem, params, as_key(key))
     if is_traced(spectrum):
         return hyperparams
     _check_finite(spectrum)
@@ -279,7 +271,7 @@ def autotune(
         )
     scales, uneven = find_scales(problem, params)
     if uneven:
-        scaled = _autotune(problem, params, _as_key(key), scales)
+        scaled = _autotune(problem, params, as_key(key), scales)
         if advice := scaling_advice(scales, (hyperparams, spectrum), scaled):
             warnings.warn(advice, ConvergenceWarning, stacklevel=2)
     return hyperparams

@@ -36,6 +36,13 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", read(page), re.M | re.S)
 
 
+def docstrings(module):
+    """Reads them from the source, because `doctest` skips classes that name another module."""
+    kinds = ast.Module | ast.ClassDef | ast.FunctionDef
+    nodes = [n for n in ast.walk(ast.parse(inspect.getsource(module))) if isinstance(n, kinds)]
+    return list(filter(None, map(ast.get_docstring, nodes)))
+
+
 @pytest.fixture
 def as_a_user(tmp_path, monkeypatch):
     """JAX's default settings, in an empty folder."""
@@ -56,11 +63,8 @@ def test_the_code_of_a_page_runs(page, as_a_user):
     "module", [m for m in MODULES if ">>>" in inspect.getsource(m)], ids=lambda m: m.__name__
 )
 def test_the_examples_in_docstrings(module, as_a_user):
-    """Docstrings are read from the source: `doctest` skips classes that name another module."""
-    kinds = ast.Module | ast.ClassDef | ast.FunctionDef
-    nodes = [n for n in ast.walk(ast.parse(inspect.getsource(module))) if isinstance(n, kinds)]
     runner = doctest.DocTestRunner(verbose=False)
-    for text in filter(None, map(ast.get_docstring, nodes)):
+    for text in docstrings(module):
         runner.run(doctest.DocTestParser().get_doctest(text, vars(module), module.__name__, "", 0))
     assert runner.tries and not runner.failures
 
@@ -123,9 +127,22 @@ def test_the_api_reference_has_every_name_with_its_signature(site):
         assert str(inspect.signature(shown[value.__name__])) == str(inspect.Signature(bare))
 
 
-def test_every_public_name_has_a_docstring():
-    generated = lambda value: value.__doc__.startswith(f"{value.__name__}(")
-    assert [path for path, value in public_names() if not value.__doc__ or generated(value)] == []
+def test_every_public_name_has_an_example_that_is_run():
+    run = {inspect.cleandoc(text) for module in MODULES for text in docstrings(module)}
+    texts = {path: inspect.cleandoc(value.__doc__ or "") for path, value in public_names()}
+    assert [path for path, text in texts.items() if ">>>" not in text or text not in run] == []
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"\nversion: {megjax.__version__}\n" in read(ROOT / "CITATION.cff")
+    assert re.search(r"(?m)^## (.*)", read(ROOT / "docs/changelog.md"))[1] == megjax.__version__
+
+
+def test_no_python_block_escapes_the_tests():
+    """A block is run only if its fence says `python` and is not indented."""
+    for page in PAGES:
+        fences = re.findall(r"(?m)^[ \t>]*```.*", read(page))
+        assert set(fences[::2]) <= {"```python", "```sh", "```text"}, page
 
 
 def test_the_site_loads_nothing_from_the_network(site):

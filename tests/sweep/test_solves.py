@@ -182,7 +182,7 @@ def test_the_memory_bound_covers_the_fields_own_arrays(monkeypatch):
 
 
 def test_compiled_parts_lower_for_cuda_without_callbacks(monkeypatch):
-    monkeypatch.setattr(chunks.Layout, "scratch_bytes", lambda plan: 0)
+    monkeypatch.setattr(chunks.PoolLayout, "scratch_bytes", lambda plan: 0)
     grid = {"learning_rate": np.linspace(0.1, 1, 64), "extrapolation": [0.1], "momentum": [0.1]}
     box = functools.partial(optax.projections.projection_box, lower=0, upper=1)
     plan = planned(monkeypatch, field, START, Hyperparams, grid, projection=box)
