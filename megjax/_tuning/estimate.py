@@ -28,6 +28,7 @@ from megjax._core.tree import (
     scalar_dtype,
 )
 from megjax._linalg.arnoldi import arnoldi
+from megjax._linalg.eigenvalues import eigenvalues
 from megjax._linalg.equilibrate import Scales
 from megjax._linalg.jacobian import Map, jacobian_product
 from megjax._linalg.operator import jacobian
@@ -89,7 +90,7 @@ def _hessenberg(product: Map, first: Tree, steps: int, key: jax.Array) -> jax.Ar
 
 def _eigenvalues(hessenberg: jax.Array) -> jax.Array:
     finite = jnp.all(jnp.isfinite(hessenberg))
-    return jnp.where(finite, jnp.linalg.eigvals(jnp.where(finite, hessenberg[:-1], 0)), jnp.nan)
+    return jnp.where(finite, eigenvalues(jnp.where(finite, hessenberg[:-1], 0)), jnp.nan)
 
 
 @functools.partial(jit, static_argnames="steps")
