@@ -37,6 +37,7 @@ class Lagrangian(NamedTuple):
         projection: keeps the params in their set and the inequalities' multipliers at least 0.
 
     Example:
+        >>> import jax
         >>> import megjax
         >>> game = megjax.lagrangian(lambda w: w - 3, 2.0, equalities=lambda w: w - 1)
         >>> jax.tree.map(float, game.field(game.params))
@@ -162,6 +163,7 @@ def lagrangian(
         A named tuple of `field`, `params` and `projection`, over `(params, Multipliers)`.
 
     Example:
+        >>> import jax
         >>> import megjax
         >>> game = megjax.lagrangian(lambda w: w - 3, 0.0, inequalities=lambda w: w - 1)
         >>> w, prices = megjax.solve(game.field, game.params, projection=game.projection).params

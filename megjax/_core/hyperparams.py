@@ -47,7 +47,8 @@ class Hyperparams(NamedTuple):
         `1 / max|λ|`, is the safer form on other fields.
 
         Example:
-            >>> Hyperparams(0.5, 2.0, 0.9).with_extrapolation(1.0)[:4]
+            >>> import megjax
+            >>> megjax.Hyperparams(0.5, 2.0, 0.9).with_extrapolation(1.0)[:4]
             (1.0, 1.0, 0.9, -0.5)
         """
         check_hyperparam("extrapolation", extrapolation)

@@ -141,6 +141,7 @@ class Box(_Set):
         upper: the greatest values. `inf` or None leaves entries unbounded.
 
     Example:
+        >>> import jax.numpy as jnp
         >>> import megjax
         >>> megjax.sets.Box(0, 1)(jnp.array([-1.0, 0.5, 2.0])).tolist()
         [0.0, 0.5, 1.0]
@@ -185,6 +186,7 @@ class Ball(_Set):
         center: a number, an array that broadcasts to the params, or a pytree prefix of the params.
 
     Example:
+        >>> import jax.numpy as jnp
         >>> import megjax
         >>> [round(x, 3) for x in megjax.sets.Ball(2.5)(jnp.array([3.0, 4.0])).tolist()]
         [1.5, 2.0]
@@ -277,6 +279,7 @@ class Simplex(_Set):
             integer form a simplex. They need not be adjacent, nor the simplices equally long.
 
     Example:
+        >>> import jax.numpy as jnp
         >>> import megjax
         >>> megjax.sets.Simplex()(jnp.array([1.0, 0.5, -1.0])).tolist()
         [0.75, 0.25, 0.0]

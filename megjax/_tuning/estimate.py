@@ -197,6 +197,7 @@ def estimate_spectrum(
         `min(num_steps, unknowns)` complex Ritz values, sorted by real part.
 
     Example:
+        >>> import jax.numpy as jnp
         >>> import megjax
         >>> field = lambda w: jnp.array([w[0] + 2 * w[1], w[1] - 2 * w[0]])
         >>> values = megjax.estimate_spectrum(field, jnp.zeros(2))
@@ -244,6 +245,7 @@ def autotune(
             Neither is checked under `jit`.
 
     Example:
+        >>> import jax
         >>> import megjax
         >>> field = megjax.minimax_field(lambda p: p[0] * p[1])
         >>> hyperparams = megjax.autotune(field, (1.0, 1.0))

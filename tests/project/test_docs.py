@@ -63,9 +63,10 @@ def test_the_code_of_a_page_runs(page, as_a_user):
     "module", [m for m in MODULES if ">>>" in inspect.getsource(m)], ids=lambda m: m.__name__
 )
 def test_the_examples_in_docstrings(module, as_a_user):
+    """Each starts with no names, as when a reader pastes it."""
     runner = doctest.DocTestRunner(verbose=False)
     for text in docstrings(module):
-        runner.run(doctest.DocTestParser().get_doctest(text, vars(module), module.__name__, "", 0))
+        runner.run(doctest.DocTestParser().get_doctest(text, {}, module.__name__, "", 0))
     assert runner.tries and not runner.failures
 
 

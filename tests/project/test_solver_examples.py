@@ -1,4 +1,4 @@
-"""The constrained examples run, and pass their own checks against independent answers."""
+"""The examples of `solve` run, and pass their own checks against independent answers."""
 
 import pytest
 
@@ -7,6 +7,7 @@ from examples import (
     electricity_market,
     fit_payoffs,
     kuhn_poker,
+    ridge,
     robust_classifier,
     traffic_tolls,
 )
@@ -27,3 +28,10 @@ from tests.project.test_optimizer_examples import quick  # noqa: F401
 )
 def test_example(example, holds, quick):  # noqa: F811
     assert holds(example.main(quick))
+
+
+def test_the_main_example_solves_raw_data_sooner_than_its_rivals(quick):  # noqa: F811
+    """The example itself exits if an answer misses the direct solution."""
+    raw = ridge.main(quick)["Raw data"]
+    count = raw.pop("solve, self-tuned")
+    assert count < 2000 and all(other is None or other > count for other in raw.values())
