@@ -25,9 +25,14 @@ def _manual_axes(leaf: Any) -> frozenset[Any]:
     return frozenset(kind.mat.varying if hasattr(kind, "mat") else kind.vma)
 
 
+def in_shard_map() -> bool:
+    """Returns whether the caller runs inside `jax.shard_map`."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def vary_like(tree: _Carry, *others: Tree) -> _Carry:
     """Inside `shard_map`, marks each leaf as differing between shards wherever any leaf does."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not in_shard_map():
         return tree
     axes = frozenset().union(*map(_manual_axes, jax.tree.leaves((tree, others))))
     return jax.tree.map(

@@ -12,6 +12,7 @@ import optax
 from megjax._core.advice import Clues, failure_message
 from megjax._core.checks import as_params, check_count, is_traced
 from megjax._core.constraints import lagrangian, worst_violation
+from megjax._core.control import in_shard_map, vary_like
 from megjax._core.fields import Field
 from megjax._core.hyperparams import Hyperparams
 from megjax._core.multipliers import Multipliers
@@ -180,6 +181,10 @@ def solve(
     limits = make_limits(params, rtol, atol, max_evals)
     problem = make_problem(field, params, args, projection, has_aux)
     chosen = tuner if method is None else make_fixed_method("method", method, params)
+    if in_shard_map():  # Shards may share the start, and yet not the iterates.
+        reached = jax.eval_shape(lambda w: problem.value(problem.project(w)), params)
+        params = vary_like(params, reached, chosen, limits, head)
+        problem = make_problem(field, params, args, projection, has_aux)
     debug_nans = bool(record and jax.config.jax_debug_nans)  # type: ignore[attr-defined]
     extras = _Extras(bool(has_aux), int(record), bool(progress), debug_nans)
     found, reversed_sign = _solve(problem, chosen, tuner, params, limits, head, extras)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from megjax._core.control import loop, vary_like
+from megjax._core.control import loop
 from megjax._core.problem import Problem
 from megjax._core.solution import Solution, Status
 from megjax._core.tree import Tree, scalar_dtype
@@ -20,7 +20,6 @@ def start(
     """Evaluates the start. Returns the problem with its η chosen, the run, and the field's aux."""
     params = problem.project(params)
     value, aux = problem.field(params)
-    params, value = vary_like((params, value), limits, method)
     num_evals = jnp.int32(1)
     if problem.projection is not None:
         affordable = jnp.asarray(limits.max_evals > 1)
