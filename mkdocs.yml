@@ -3,7 +3,7 @@ site_name: megjax
 site_description: Equilibria of differentiable games in JAX
 site_dir: build/site
 strict: true
-# Links name files, so that the built site also opens straight from the disk.
+# Links name files, so that the built site also opens from the disk, though without search.
 use_directory_urls: false
 exclude_docs: |
   *.py
