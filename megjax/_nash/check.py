@@ -115,7 +115,7 @@ def _judge_stationarity(
         figure, limit, mend = f"the residual is {residual:.3g}", tolerance, "raise `atol`"
     else:
         error, limit = float(survey.error), allowed_error(survey.point)
-        stationary, tolerance = error <= limit, limit * float(norm(survey.reach))
+        stationary, tolerance = error <= limit, limit * float(jax.jit(norm)(survey.reach))
         # The limit holds for each entry, so what it allows of the norm depends on the direction.
         tolerance = max(tolerance, residual) if stationary else residual * limit / error
         figure, mend = f"the backward error is {error:.2g}", "set `atol`"

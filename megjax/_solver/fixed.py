@@ -98,7 +98,7 @@ class FixedMeg:
         return is_valid(self.hyperparams)
 
     def step_cost(self) -> jax.Array:
-        return jnp.where(self.hyperparams.extrapolation == 0, 1, 2)
+        return jnp.where(self.hyperparams.extrapolation == 0, jnp.int32(1), 2)
 
     def init(self, params: Tree) -> Tree:
         return optax.tree.zeros_like(params)

@@ -53,7 +53,10 @@ def test_dtypes_are_stable_with_numpy_hyperparameters_and_nothing_recompiles(nam
             params, state = call(params, state)
     assert len(traces) == 1
     chex.assert_trees_all_equal_shapes_and_dtypes(first, state)
-    assert all(jnp.abs(leaf).max() < 0.1 for leaf in jax.tree.leaves(params))
+    # At a constant rate, Adam's kin end in a cycle that is a few steps wide.
+    assert jnp.abs(params["float32"]).max() < 0.2
+    for dtype in dtypes:
+        assert_allclose(np.complex64(params[dtype]), params["float32"], atol=0.01)
 
 
 @every_optimizer

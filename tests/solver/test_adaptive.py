@@ -111,8 +111,10 @@ def test_singular_games_converge_only_if_they_have_a_solution(dtype, rank):
 def test_the_warning_blames_negative_real_parts():
     matrix = with_eigenvalues(pairs=np.exp(1j * np.linspace(0.05, np.pi - 0.05, SIZE // 2)))
     with pytest.warns(ConvergenceWarning, match="negative real part"):
-        solution = megjax.solve(affine, START, args=(matrix, ANSWER))
+        solution = megjax.solve(affine, START, args=(matrix, ANSWER), memory=24)
     assert solution.num_evals < 3000 and np.isfinite(solution.params).all()
+    found = megjax.solve(affine, START, args=(matrix, ANSWER))  # A long basis finds it anyway.
+    np.testing.assert_allclose(found.params, np.linalg.solve(matrix, -ANSWER), atol=1e-6)
 
 
 def test_shifting_the_game_shifts_the_answer():

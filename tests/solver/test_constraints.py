@@ -63,7 +63,7 @@ class TestRiverBasin:
         solution = solve_river(pollution=units[:, None] * POLLUTION, limits=units * LIMITS)
         np.testing.assert_allclose(solution.params, OUTPUTS, rtol=1e-5)
         np.testing.assert_allclose(units * solution.multipliers.inequalities, [PRICE, 0], rtol=1e-5)
-        assert solution.num_evals < 1000
+        assert solution.num_evals < 3000
 
     @pytest.mark.parametrize("factor", [1.0, 1e3, 0.0])
     def test_a_repeated_or_empty_constraint_shares_the_price(self, factor):

@@ -139,13 +139,19 @@ def custom_calls(text):
 def test_given_hyperparameters_need_nothing_of_the_host():
     text = lowered("cuda", H)
     assert not custom_calls(text) and "callback" not in text
-    assert 1 <= text.count("stablehlo.while") <= 0
+    assert 1 <= text.count("stablehlo.while") <= 9  # Each loop waits for the device once a turn.
 
 
 def test_self_tuning_calls_the_host_in_one_place():
     text = lowered("cuda", None)
-    assert custom_calls(text) == {"cu_hybrid_eig_real": 1} and "callback" not in text
-    assert 1 <= text.count("stablehlo.while") <= 0
+    on_host = {name: n for name, n in custom_calls(text).items() if not name.startswith("cusolver")}
+    assert list(on_host.values()) == [1] and "hybrid_eig" in next(iter(on_host))
+    assert "callback" not in text and 1 <= text.count("stablehlo.while") <= 20
+
+
+def test_self_tuning_lowers_for_tpu():
+    text = lowered("tpu", None)
+    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
 
 
 def test_our_products_ask_for_full_precision():
