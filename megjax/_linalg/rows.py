@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from megjax._core.tree import Tree, combine, is_small, reduce_together, scalar_dtype, total, widen
 
 _Axes = Sequence[int]
+# A part of a small stack is sliced out only if the stack is more than this many times as long.
+_SLICED_SHARE = 3
 
 
 def _contract(a: jax.Array, b: jax.Array, axes: tuple[_Axes, _Axes], spec: tuple) -> jax.Array:
@@ -80,13 +82,21 @@ def get_rows(rows: Tree, first: jax.Array | int, count: int) -> Tree:
     )
 
 
+def _around(x: jax.Array, part: range) -> tuple[jax.Array, slice]:
+    """Returns the rows for a product with `part`, and its place in them. A slice is a copy."""
+    if len(x) <= _SLICED_SHARE * len(part):
+        return x, slice(part.start, part.stop)
+    return x[part.start : part.stop], slice(None)
+
+
 def part_dots(rows: Tree, part: range, vector: Tree) -> jax.Array:
     """Returns `row_dots` for the rows in `part`, without the copy that a large slice would cost."""
     dtype = scalar_dtype(vector)
 
     def leaf(x: jax.Array, v: jax.Array) -> jax.Array:
         if is_small(v):
-            return row_dots(x[part.start : part.stop], v).astype(dtype)
+            x, place = _around(x, part)
+            return row_dots(x, v)[place].astype(dtype)
         terms = ((widen(x[j]) * widen(v).conj()).real for j in part)
         return jnp.stack(reduce_together(jax.lax.add, *terms)).astype(dtype)
 
@@ -98,7 +108,8 @@ def mix_part(weights: jax.Array, rows: Tree, part: range) -> Tree:
 
     def leaf(x: jax.Array) -> jax.Array:
         if is_small(jax.ShapeDtypeStruct(x.shape[1:], x.dtype)):
-            return mix_rows(weights, x[part.start : part.stop])
+            x, place = _around(x, part)
+            return mix_rows(jnp.zeros(len(x), weights.dtype).at[place].set(weights), x)
         return combine(*((weights[i], x[j]) for i, j in enumerate(part)))
 
     return jax.tree.map(leaf, rows)

@@ -213,8 +213,9 @@ def backward_error(
         weight = 1 / jnp.where(zeroed, 1, count + 1).astype(request.scale.dtype)
         # The first probe goes the other way than that for the floor. A field that jumps at the
         # point cannot fool both.
-        downhill = jax.tree.map(jnp.negative, uphill(problem.natural(params, value)))
-        shift = multiply(optax.tree.where(count == 0, downhill, noise_like(params, count)), size)
+        noise = noise_like(params, count)
+        downhill = jax.tree.map(jnp.negative, uphill(problem.natural(params, value), noise))
+        shift = multiply(optax.tree.where(count == 0, downhill, noise), size)
 
         def moved(length: Any) -> Tree:
             def leaf(w: jax.Array, shift: jax.Array, negligible: jax.Array) -> jax.Array:

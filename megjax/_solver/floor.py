@@ -26,11 +26,9 @@ class Floor(NamedTuple):
     response: jax.Array
 
 
-def uphill(natural: Tree) -> Tree:
-    """Returns random sizes with the signs of the residual, along which a monotone field changes."""
-    return jax.tree.map(
-        lambda z, r: jnp.where((r.real > 0) == (z.real > 0), z, -z), noise_like(natural, 0), natural
-    )
+def uphill(natural: Tree, noise: Tree) -> Tree:
+    """Returns `noise` with the signs of the residual, along which a monotone field changes."""
+    return jax.tree.map(lambda z, r: jnp.where((r.real > 0) == (z.real > 0), z, -z), noise, natural)
 
 
 def rounding_floor(problem: Problem, params: Tree, value: Tree, scale: jax.Array) -> Floor:
@@ -40,10 +38,12 @@ def rounding_floor(problem: Problem, params: Tree, value: Tree, scale: jax.Array
     the reciprocal of the residual.
     """
     natural = problem.natural(params, value)
+    # The seed is 0. If XLA knew that, it would draw the noise once and hold it for the whole solve.
+    noise = noise_like(natural, scale < 0)
     nudged = jax.tree.map(
         lambda w, z: w + z * (ROUNDINGS * epsilon(w) * jnp.abs(w)).astype(w.dtype),
         params,
-        uphill(natural),
+        uphill(natural, noise),
     )
     point = problem.project(nudged)
     value_there = problem.value(point)

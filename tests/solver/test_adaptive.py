@@ -136,7 +136,7 @@ def test_members_of_a_batch_run_as_they_would_alone():
     np.testing.assert_allclose(batch.params[1], np.linalg.solve(matrices[1], -ANSWER), atol=1e-7)
 
 
-@pytest.mark.parametrize(("size", "memory"), [(4000, 32), (40_000, 20)])
+@pytest.mark.parametrize(("size", "memory"), [(4000, 32), (4000, 120), (40_000, 20), (40_000, 70)])
 def test_memory_is_a_fixed_number_of_copies(size, memory):
     field = lambda w, diagonal: diagonal * w + jnp.roll(w, 1) - jnp.roll(w, -1) - 1
     start, diagonal = np.zeros(size), np.linspace(0.1, 2, size)

@@ -146,7 +146,7 @@ def test_self_tuning_calls_the_host_in_one_place():
     text = lowered("cuda", None)
     on_host = {name: n for name, n in custom_calls(text).items() if not name.startswith("cusolver")}
     assert list(on_host.values()) == [1] and "hybrid_eig" in next(iter(on_host))
-    assert "callback" not in text and 1 <= text.count("stablehlo.while") <= 20
+    assert "callback" not in text and 1 <= text.count("stablehlo.while") <= 21
 
 
 def test_self_tuning_lowers_for_tpu():

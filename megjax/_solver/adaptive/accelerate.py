@@ -61,13 +61,16 @@ def _remember(window: Window, move: Tree, change: Tree, scale: jax.Array) -> Win
     """Adds a pair. `scale` brings `change` near 1."""
     known_move, known_change, weights = _nearest_pair(window, change)
     move, change = subtract(move, known_move), subtract(change, known_change)
-    # Measuring both also makes XLA finish them before either is stored. Otherwise a store would
-    # read the stack that it writes to, and the whole stack would be copied.
     size, length = scaled_norms(scale, change, move)
     factor = jnp.where(jnp.isnan(length), 0, scale / size)
     filled, slot = _choose_slot(window.filled, window.latest, weights)
-    rows = set_row(window.rows, slot, combine((factor, change)))
-    return Window(set_row(rows, slot + filled.size, combine((factor, move))), filled, slot)
+
+    # A loop keeps XLA from fusing a store with a read of the stack, which would copy all of it.
+    def store(turn: jax.Array, rows: Tree) -> Tree:
+        vector = combine((factor, optax.tree.where(turn == 0, change, move)))
+        return set_row(rows, slot + turn * filled.size, vector)
+
+    return Window(repeat(2, store, window.rows), filled, slot)
 
 
 def _burst(

@@ -52,8 +52,11 @@ from megjax._tuning.rate import step_rates
 from megjax._tuning.ritz import Tuning, inherit, no_tuning
 
 _FEWEST_COPIES = 20
+# The copies of the params besides the stack and the trend, the compiler's included.
+_WORKING_COPIES = 16
 # A basis of k steps comes with about this many matrices of k × k.
 _SMALL_MATRICES = 8
+_SLICED_ROWS = 32
 # A burst of k steps is tuned for eigenvalues down to `1 / (this × k)` of the largest. Slower ones
 # are left to the combination of bursts.
 _SLOWEST = 35
@@ -66,23 +69,21 @@ class _Tier(NamedTuple):
 
     Short bursts and a long stack take the fewest evaluations. But once the stack leaves the cache,
     a pass over it costs several evaluations of a cheap field, and the opposite takes less time.
-    `working` counts the copies of the params besides the stack, the compiler's included.
     """
 
     size: float
     basis: int
     burst: int
     passes: int
-    working: int
     trend: int
 
 
 _TIERS = (
-    _Tier(2**9, 512, 3, 2, 19, 6),
-    _Tier(2**11, 256, 3, 2, 19, 6),
-    _Tier(2**12, 128, 3, 2, 19, 6),
-    _Tier(2**15, 12, 6, 2, 17, 4),
-    _Tier(math.inf, 10, 12, 1, 17, 3),
+    _Tier(2**9, 512, 3, 2, 6),
+    _Tier(2**11, 256, 3, 2, 6),
+    _Tier(2**12, 128, 3, 2, 6),
+    _Tier(2**15, 12, 6, 2, 4),
+    _Tier(math.inf, 10, 12, 1, 3),
 )
 
 
@@ -334,6 +335,13 @@ class SelfTuning:
         }
 
 
+def _copies(basis: int, size: int) -> float:
+    """Returns what a basis holds. A long one also has its matrices, and is read in slices."""
+    if basis <= FIRST_DEPTH:
+        return basis
+    return basis + _SMALL_MATRICES * basis**2 / size + min(basis, _SLICED_ROWS)
+
+
 def self_tuning(params: Tree, memory: int | None, rescales: bool) -> SelfTuning:
     """Returns the method for params of this size, within `memory` copies of them if given."""
     size = dimension(params)
@@ -342,9 +350,9 @@ def self_tuning(params: Tree, memory: int | None, rescales: bool) -> SelfTuning:
     if memory is not None:
         check_count("memory", memory, _FEWEST_COPIES)
         trend = min(trend, 1 + (memory - _FEWEST_COPIES) // 8)
-        room = memory - tier.working - trend - 1
-        basis = max(2, min(room, size))
-        while basis > FIRST_DEPTH and basis + _SMALL_MATRICES * basis**2 / size > room:
+        room = max(2, memory - _WORKING_COPIES - trend - 1)
+        basis = min(room, size)
+        while _copies(basis, size) > room:
             basis -= 1
     # An odd number of steps on a pure rotation gives a spurious eigenvalue at 0.
     basis = min(basis // 2 * 2, size)
