@@ -140,7 +140,8 @@ def solve(
         record: how many points of (evaluations, residual) to keep in `Solution.history`.
         progress: whether to show a progress bar.
         memory: the most copies of the params that self-tuning and derivatives may hold, from 20.
-            More memory takes fewer evaluations. The default follows the number of unknowns.
+            More memory takes fewer evaluations, but more time between them. The default follows
+            the number of unknowns. A small game with a cheap field is often quicker with 32.
         scale: "auto" finds the units to work in, and None keeps those given. Or typical sizes of
             the params, as a pytree prefix, for "auto" to start from. It affects only self-tuning
             and derivatives: results are always in the units given.
