@@ -41,6 +41,8 @@ _WORST_SHARE = 0.01
 # An entry that has shrunk to this many default tolerances of its first size may be a zero, and so
 # may one below this many rounding errors of the whole vector.
 _SHRUNK, _ROUNDINGS = 100, 16
+# If it is returned as it is, and not as 0, it must have shrunk further.
+_SHRUNK_IF_KEPT = 10
 # If no small move changes the field, a move by this share tells a coarse field from a constant one.
 _LONG_SHARE = 0.5
 # Two digits of each entry's error are enough to carry from probe to probe.
@@ -103,10 +105,11 @@ class _Magnitudes(NamedTuple):
 
 
 def _magnitudes(
-    params: Tree, origin: Tree, units: Tree, typical: Any, allowance: Any
+    params: Tree, origin: Tree, units: Tree, typical: Any, allowance: Any, snaps: bool
 ) -> _Magnitudes:
     """`typical` is the root mean square of the params in `units`, the scales of the unknowns."""
-    shrunk, rounded = _SHRUNK * default_rtol(params), _ROUNDINGS * epsilon(params)
+    shrunk = (_SHRUNK if snaps else _SHRUNK_IF_KEPT) * default_rtol(params)
+    rounded = _ROUNDINGS * epsilon(params)
 
     def leaf(w: jax.Array, first: jax.Array, unit: jax.Array) -> _Magnitudes:
         usual = typical.astype(w.dtype) * unit.astype(w.dtype)
@@ -204,7 +207,7 @@ def backward_error(
         (found, params, value, slope, errors), fixed = jax.lax.optimization_barrier(
             (carry, (origin, units))
         )
-        size, negligible = _magnitudes(params, *fixed, typical, request.allowance)
+        size, negligible = _magnitudes(params, *fixed, typical, request.allowance, snaps)
         size = size if problem.tie is None else problem.tie(size)
         count = found.spent
         zeroing, zeroed = count == _DIRECTIONS, count >= _DIRECTIONS

@@ -14,7 +14,8 @@ LULL = 64
 # A method has a floor of its own, as momentum amplifies rounding. It *jitters* there if it is
 # within this many floors, or has shed all but this many rounding errors of its first residual,
 _AMPLIFIED, _ROUNDINGS = 16, 100
-# and has gained nothing for this many evaluations and for half of the run.
+# and has gained nothing for this many evaluations and for a third of the run. Rounds double in
+# length, so a half would take two of them, and one of two often gains a little by chance.
 _JITTER_LULL = 256
 
 # Steps can be so short that they round away. A run is *frozen* within this many floors,
@@ -56,7 +57,7 @@ def has_stalled(
     lull = num_evals - ledger.best_at
     shed = (ledger.best_merit <= math.log(_ROUNDINGS * eps)) & ~(calm.distant & adaptive)
     noisy = (ledger.best_residual <= _AMPLIFIED * calm.floor) | shed | calm.coarse
-    jitters = noisy & (lull >= jnp.maximum(_JITTER_LULL, num_evals // 2))
+    jitters = noisy & (lull >= jnp.maximum(_JITTER_LULL, num_evals // 3))
     stuck = lull // 2 >= _FROZEN_LULL + ledger.best_at if adaptive else calm.change <= _UNMOVED
     frozen = (ledger.best_residual <= _SHORT_STEPS * calm.floor) & stuck
     lost = adaptive & (

@@ -54,6 +54,8 @@ _MODEST = 100
 # A field is coarser than its dtype if a nudge of a few roundings changes it by this factor more, or
 # less, than its slope predicts.
 _COARSE = 16
+# Terms that cancel can fake that, so it excuses only a backward error below this.
+_COARSEST = 0.1
 # A residual that overflows has diverged if it had grown by this factor, or had come this near to
 # the largest number.
 _GROWN, _NEAR_OVERFLOW = 1e3, 1e-4
@@ -222,7 +224,8 @@ def _decide(
         backward_error=jnp.fmin(error, ledger.backward_error),
         least_error=jnp.where(improved, error, ledger.least_error),
     )
-    calm = Calm(height, reached, coarse, frozen, limits.local & (ledger.least_error > rules.share))
+    distant = limits.local & (ledger.least_error > rules.share)
+    calm = Calm(height, reached, coarse & (ledger.least_error < _COARSEST), frozen, distant)
     growing = (run.residual > _GROWN * ledger.initial) | (
         (run.residual > ledger.initial)
         & (run.residual > _NEAR_OVERFLOW * jnp.finfo(residual.dtype).max)

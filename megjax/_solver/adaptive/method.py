@@ -23,6 +23,7 @@ from megjax._core.tree import (
     divide,
     epsilon,
     norm,
+    peaks,
     reciprocal,
     scalar_dtype,
 )
@@ -60,7 +61,7 @@ _SLICED_ROWS = 32
 # A burst of k steps is tuned for eigenvalues down to `1 / (this × k)` of the largest. Slower ones
 # are left to the combination of bursts.
 _SLOWEST = 35
-# Where the Jacobian vanishes, a first step moves the params by at most this.
+# Where the Jacobian vanishes, a first step moves the params by at most this, or their own size.
 _LONGEST_STEP = 1e3
 
 
@@ -106,10 +107,10 @@ def _begin(plan: Plan, run: Run, limits: Limits, steers: bool, burst: int, eps: 
 
 
 @one_kernel
-def _steps(plan: Plan, size: jax.Array, extrapolation: jax.Array) -> tuple[jax.Array, ...]:
+def _steps(plan: Plan, size: Any, peak: Any, extrapolation: Any) -> tuple[jax.Array, ...]:
     """Returns the reciprocal of the residual, a safe step size, and the guard's."""
     scale = reciprocal(size)
-    safe = jnp.minimum(extrapolation, _LONGEST_STEP * scale)
+    safe = jnp.minimum(extrapolation, jnp.maximum(_LONGEST_STEP, peak) * scale)
     return scale, safe, jnp.where(plan.guard_step > 0, plan.guard_step, safe)
 
 
@@ -265,7 +266,8 @@ class SelfTuning:
         game = scaled(problem, run.scaling, units and units.step)
         params, value = run.params, run.value
         natural = game.natural(params, value)
-        scale, safe_step, guard_step = _steps(plan, size, tuning.hyperparams.extrapolation)
+        (peak,) = peaks(params)
+        scale, safe_step, guard_step = _steps(plan, size, peak, tuning.hyperparams.extrapolation)
 
         proposal = coast(params, value, natural, safe_step)
         move, change = jax.tree.map(
