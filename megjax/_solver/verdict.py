@@ -182,7 +182,10 @@ def _decide(
     (floor, measured, spent), ledger, residual = probes, run.ledger, look.residual
     run = run._replace(num_evals=run.num_evals + spent + measured.spent)
     probed = measured.spent > 0
-    exact = look.takes & (residual == 0) & (not rules.constrained)
+    # A residual of 0 is a root, unless it has faded for so long that it has only underflowed.
+    tiny = jnp.finfo(residual.dtype).tiny
+    fading = ledger.judged < jnp.minimum(tiny**0.5, rules.eps**2 * ledger.initial)
+    exact = look.takes & (residual == 0) & ~fading & (not rules.constrained)
     error = jnp.where(exact, 0, measured.error)
     reach = measured.response / (request.scale * rules.share)  # Over the whole of the sizes.
     trusted = (reach >= _EXPLAINED * request.allowance * ledger.initial) | (
@@ -213,7 +216,7 @@ def _decide(
     improved = error < (1 - _GAIN) * ledger.least_error
     owed = jnp.clip(2 * error / request.enough, 2, _MOST_OWED)
     # Nothing can be gained on a residual that is 0, or is about to underflow to 0.
-    faded = look.checks & (residual < _NEAR_UNDERFLOW * jnp.finfo(residual.dtype).tiny)
+    faded = look.checks & (residual < _NEAR_UNDERFLOW * tiny)
     frozen = abs(residual - ledger.judged) / residual
     ledger = ledger._replace(
         initial_floor=initial_floor,

@@ -43,6 +43,8 @@ _WORTHWHILE = 30.0
 _STRIKES = 2
 # A burst blew up if it raised the residual by this factor, and its combination gained little.
 _BLOW_UP = 2
+# An earlier solve's steps are too short if its first burst changes the residual by less than this.
+_TIMID = 0.02
 # A Jacobian that has changed is estimated anew once the residual has fallen by this factor.
 _OUTDATED = 30
 # The last burst is this much longer than the pace so far says that it need be.
@@ -233,7 +235,8 @@ def revise(plan: Plan, outcome: Outcome, basis: int, constrained: bool) -> Plan:
     halved = reached < estimated_at - math.log(2)
     estimates = guarded | halved | plan.tuned | deepens | (blew_up & ~plan.blew_up)
     estimates |= outcome.rescales & (not constrained)
-    accelerates &= ~outcome.rescales
+    timid = plan.tuned & accelerated & ~plan.window_holds & (abs(outcome.stepped - 1) < _TIMID)
+    accelerates &= ~outcome.rescales & ~timid
     fallback = jnp.where(coasted, GUARD, COAST)
     phase = jnp.where(accelerates, ACCELERATE, jnp.where(estimates, ESTIMATE, fallback))
     phase = jnp.where(foresaw, jnp.where(plan.tuned, ACCELERATE, ESTIMATE), phase)
@@ -244,7 +247,7 @@ def revise(plan: Plan, outcome: Outcome, basis: int, constrained: bool) -> Plan:
         strikes=jnp.where(accelerated, strikes, 0),
         window_holds=accelerated & accelerates & linear,
         blew_up=blew_up | (estimated & plan.blew_up),
-        stale=stale,
+        stale=stale | timid,
         # Newton's mismatch shrinks with the residual. Coasting predicts no change, and reports 1.
         mismatch=jnp.where(
             foresaw, plan.mismatch, mismatch * jnp.where(linear, ratio.clip(max=1), 1)
