@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
+import optax
+
 from megjax._core.tree import Tree
 
 
@@ -23,3 +26,19 @@ class Multipliers(NamedTuple):
 
     equalities: Tree = None
     inequalities: Tree = None
+
+
+def _is_prices(node: Tree) -> bool:
+    return isinstance(node, Multipliers)
+
+
+def has_prices(tree: Tree) -> bool:
+    """Returns whether any arrays of `tree` are multipliers."""
+    return any(_is_prices(x) and jax.tree.leaves(x) for x in jax.tree.leaves(tree, _is_prices))
+
+
+def unpriced(tree: Tree) -> Tree:
+    """Returns `tree` with its multipliers set to 0."""
+    return jax.tree.map(
+        lambda x: optax.tree.zeros_like(x) if _is_prices(x) else x, tree, is_leaf=_is_prices
+    )

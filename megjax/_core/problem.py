@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from megjax._core.checks import call_on_params, check_callable, split_field_output
 from megjax._core.control import when
 from megjax._core.fields import Field
+from megjax._core.multipliers import has_prices, unpriced
 from megjax._core.projection import apply_projection, as_project, constrains, tie_scales
 from megjax._core.staging import stage
 from megjax._core.tree import Tree, combine, epsilon, flatten, moduli, norm, reciprocal, subtract
@@ -33,12 +35,14 @@ class Problem:
         step: the η of the natural residual, once `with_step` has chosen it.
         tie: averages real values over each group of entries that the projection couples, and that
             must therefore share a scale. None if there is no projection.
+        unpriced: sets the multipliers in a vector to 0. None if there are none.
     """
 
     field: Callable[[Tree], tuple[Tree, Any]]
     projection: Callable[[Tree], Tree] | None = None
     step: jax.Array | None = None
     tie: Callable[[Tree], Tree] | None = None
+    unpriced: Callable[[Tree], Tree] | None = None
 
     def value(self, params: Tree) -> Tree:
         """Evaluates the field."""
@@ -114,12 +118,13 @@ def make_problem(
             "For a single one, write `args=(value,)`."
         )
     staged = stage(_call_field, (field, tuple(args), bool(has_aux)), params)
+    free = Problem(staged, unpriced=Partial(unpriced) if has_prices(params) else None)
     if as_project(projection) is None:
-        return Problem(staged)
+        return free
     # Staging also checks a prefix that leaves every player free.
     projecting = stage(apply_projection, projection, params)
     if not constrains(projection):
-        return Problem(staged)
+        return free
     dtypes = [leaf.dtype.name for leaf in jax.tree.leaves(params)]
     tie = stage(_call_tie, (projection, dtypes), jax.eval_shape(moduli, params))
-    return Problem(staged, projecting, tie=tie)
+    return dataclasses.replace(free, projection=projecting, tie=tie)

@@ -27,7 +27,7 @@ _BLOCK = 17
 # of the product. In half precision the share is capped instead.
 _ROUNDINGS, _MOST_ROUNDING = 100, 0.01
 # Least squares costs the cube of its size, so it is solved at the least of these that suffices.
-_SIZES = (32, 128)
+_SIZES = (32, 128, 256)
 
 
 class Krylov(NamedTuple):
@@ -141,7 +141,7 @@ def arnoldi(
 def least_squares(krylov: Krylov, wanted: jax.Array, ridge: jax.Array) -> jax.Array:
     """Returns the y that minimizes `|H y - wanted|² + |ridge y|²`, padded to the basis's length."""
     most = krylov.columns.shape[0]
-    sizes = [size for size in _SIZES if 2 * size <= most] + [most]
+    sizes = [size for size in _SIZES if 1.5 * size <= most] + [most]
     # The triangular factor of `[[H, wanted], [ridge I, 0]]` holds the problem in solvable form.
     top = jnp.concatenate([krylov.columns, wanted[None]])
     top = jnp.where(jnp.isfinite(top), top, 0)

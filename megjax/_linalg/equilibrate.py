@@ -7,14 +7,15 @@ All scales are held as logarithms to base 2.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from megjax._core.control import loop, one_kernel, repeat
 from megjax._core.tree import Tree, dimension, moduli, multiply, reduce_trees
+from megjax._linalg.jacobian import Map
 from megjax._linalg.noise import noise_like
 from megjax._linalg.operator import Operator
 from megjax._linalg.rows import get_row
@@ -53,7 +54,7 @@ class _Sizes(NamedTuple):
     spread: jax.Array
 
 
-def _log_sizes(sizes: Tree, tie: Callable[[Tree], Tree] | None) -> _Sizes:
+def _log_sizes(sizes: Tree, tie: Map | None) -> _Sizes:
     sizes = sizes if tie is None else tie(sizes)
     known = jax.tree.map(lambda x: (x > 0) & (x < jnp.inf), sizes)
     logs = jax.tree.map(lambda x, k: jnp.log2(jnp.where(k, x, 1)), sizes, known)
@@ -69,7 +70,7 @@ def _log_sizes(sizes: Tree, tie: Callable[[Tree], Tree] | None) -> _Sizes:
 
 
 def _measure(
-    operator: Operator, like: Tree, scales: Scales, samples: Any, seed: Any, tie: Any
+    operator: Operator, like: Tree, scales: Scales, samples: Any, seed: Any, tie: Any, mute: Map
 ) -> tuple[_Sizes, _Sizes]:
     """Returns the sizes of M's rows and columns. Without a transpose they are taken to be equal."""
     rows, columns = jax.tree.map(jnp.exp2, scales)
@@ -77,7 +78,7 @@ def _measure(
 
     def add(i: jax.Array, sums: list[Tree]) -> list[Tree]:
         # One vector serves both sides, so that a symmetric or skew map gets equal scales on them.
-        z = noise_like(like, seed + i) if operator.cost else get_row(operator.axes, i)
+        z = mute(noise_like(like, seed + i) if operator.cost else get_row(operator.axes, i))
         found = [
             multiply(moduli(product(multiply(z, inner))), outer)
             for product, inner, outer in sides
@@ -96,6 +97,10 @@ class _Progress(NamedTuple):
     samples: jax.Array
     rounds: jax.Array
     spent: jax.Array
+
+
+# The scales, the progress, whether this is the first of two stages, and what that one spent.
+_Carry = tuple[Scales, _Progress, jax.Array, jax.Array]
 
 
 @one_kernel
@@ -128,7 +133,8 @@ def equilibrate(
     once: Any = False,
     budget: Any = math.inf,
     seed: Any = 0,
-    tie: Callable[[Tree], Tree] | None = None,
+    tie: Map | None = None,
+    leading: tuple[Any, Map] | None = None,
 ) -> tuple[Scales, jax.Array, jax.Array]:
     """Returns scales that even out the map, whether it needed any, and the products spent.
 
@@ -141,24 +147,36 @@ def equilibrate(
         budget: the most products to spend.
         seed: chooses the random vectors.
         tie: averages over groups of entries that must share their scales.
+        leading: whether some entries go first, and a function that sets the others to 0. Many
+            scales can make a map even. This picks those that leave the leading entries' own block
+            even, by a first stage, with its own `budget`, in which only they are moved.
     """
     cost, size = operator.cost * (2 - (operator.backward is None)), dimension(like)
     samples = jnp.where(cost * samples <= budget, samples, 0).astype(jnp.int32)
     samples = samples if cost else jnp.minimum(samples, 1) * size
 
-    def refine(carry: tuple[Scales, _Progress]) -> tuple[Scales, _Progress]:
-        scales, progress = carry
-        sizes = _measure(operator, like, scales, progress.samples, seed + progress.spent, tie)
+    leads, mute = leading or (False, None)
+
+    def refine(carry: _Carry) -> _Carry:
+        scales, progress, muted, earlier = carry
+        muting = lambda z: z if mute is None else optax.tree.where(muted, mute(z), z)  # noqa: E731
+        start = seed + earlier + progress.spent
+        sizes = _measure(operator, like, scales, progress.samples, start, tie, muting)
         applies, progress = _review(progress, [x.spread for x in sizes], budget, cost, size)
         scales = jax.tree.map(
             lambda x, excess: jnp.clip(x - jnp.where(applies, excess / 2, 0), -_WIDEST, _WIDEST),
             scales,
             Scales(*(x.excess for x in sizes)),
         )
-        return scales, progress
+        if mute is None:
+            return scales, progress, muted, earlier
+        over = muted & (progress.samples == 0)
+        earlier = jnp.where(over, progress.spent, earlier)
+        return scales, optax.tree.where(over, fresh, progress), muted & ~over, earlier
 
     zeros = jax.tree.map(jnp.zeros_like, moduli(like))
     rounds = jnp.where(once, _MOST_ROUNDS - 1, 0).astype(jnp.int32)
-    first = Scales(zeros, zeros), _Progress(samples, rounds, jnp.int32(0))
-    scales, progress = loop(lambda carry: carry[1].samples > 0, refine, first)
-    return scales, progress.rounds > 0, progress.spent
+    fresh = _Progress(samples, rounds, jnp.int32(0))
+    first = Scales(zeros, zeros), fresh, jnp.asarray(leads), jnp.int32(0)
+    scales, progress, _, earlier = loop(lambda carry: carry[1].samples > 0, refine, first)
+    return scales, progress.rounds > 0, earlier + progress.spent

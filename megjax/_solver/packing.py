@@ -62,7 +62,8 @@ class Packing:
             return function and subroutine(lambda x: self.pack(function(self.unpack(x))), like)
 
         projection, tie = packed(problem.projection, example), packed(problem.tie, moduli(example))
-        return Problem(subroutine(field, example), projection, problem.step, tie)
+        unpriced = packed(problem.unpriced, example)
+        return Problem(subroutine(field, example), projection, problem.step, tie, unpriced)
 
 
 class Unpacked(Packing):

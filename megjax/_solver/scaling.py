@@ -269,6 +269,8 @@ def renew(
         units.schedule, run.scalars(), stale, budget, constrained, not operator.cost
     )
     options: dict[str, Any] = {"seed": run.num_evals, "tie": problem.tie, "budget": budget}
+    if problem.unpriced is not None:  # A constraint's unit must not distort the players' scales.
+        options["leading"] = units.schedule.looked_at == 0, problem.unpriced
     scales, _, spent = equilibrate(operator, run.params, samples=samples, once=steers, **options)
     if constrained:
         steered = _steered(problem, scales, subtract(run.params, units.anchor), units.step)

@@ -32,6 +32,16 @@ def solve_river(start=START, pollution=POLLUTION, limits=LIMITS, **options):
     return megjax.solve(river, start, args=(COSTS, pollution, limits), **options)
 
 
+def test_a_slack_limit_does_not_upset_units_a_billion_apart():
+    def field(p):  # A duopoly, in watts and in gigawatts.
+        price = 80e-6 - 2e-14 * (p[0] + 1e9 * p[1])
+        return jnp.stack([20e-6 - price + 2e-14 * p[0], 1e3 * (30e-6 - price + 2e-5 * p[1])])
+
+    limit = lambda p: p[0] + 1e9 * p[1] - 5e9
+    solution = megjax.solve(field, np.zeros(2, "f4"), projection=Box(0), inequalities=limit)
+    np.testing.assert_allclose(solution.params, [7e9 / 6, 2 / 3], rtol=1e-4)
+
+
 def dense(costs, row, limit):
     """The outputs and the price, from the linear system that holds while the limit binds."""
     slopes = np.diag(2 * CURVES + 0.01) + 0.01
@@ -63,7 +73,7 @@ class TestRiverBasin:
         solution = solve_river(pollution=units[:, None] * POLLUTION, limits=units * LIMITS)
         np.testing.assert_allclose(solution.params, OUTPUTS, rtol=1e-5)
         np.testing.assert_allclose(units * solution.multipliers.inequalities, [PRICE, 0], rtol=1e-5)
-        assert solution.num_evals < 3000
+        assert solution.num_evals < 400
 
     @pytest.mark.parametrize("factor", [1.0, 1e3, 0.0])
     def test_a_repeated_or_empty_constraint_shares_the_price(self, factor):

@@ -70,6 +70,11 @@ def test_a_field_without_a_root_fails(terms, dtype):
     assert all(0 < scale < np.inf for scale in solution.scaling)
 
 
+@DTYPES
+def test_a_field_that_only_underflows_has_no_root(dtype):
+    assert on_curve(dtype(0), rising=-1, rate=-1).status == megjax.Status.STALLED
+
+
 @pytest.mark.parametrize(
     "method", [Hyperparams(0.05, 0.0, 0.0), optax.sgd(0.05)], ids=["meg", "optax"]
 )
