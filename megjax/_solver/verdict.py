@@ -30,7 +30,8 @@ from megjax._solver.stall import LULL, Calm, has_stalled
 # A point is better only if it gains this share. Smaller gains would disguise a stall.
 _GAIN = 0.01
 # In rounding noise a better point turns up now and then, so a long lull may never come. A run is
-# taken to be there once it has shed all but this many rounding errors of its first residual.
+# taken to be there once it has shed all but this many rounding errors of its first residual,
+# or is below the floor that was measured at its start.
 _IN_NOISE = 10
 # The backward error that `CONVERGED` needs, in default tolerances. A well-scaled run that meets the
 # relative tolerance is within this too, and pays only for a probe.
@@ -119,7 +120,8 @@ def _look(
     within = finite & (residual <= tolerance)
     gained = starting | (sound & (merit < ledger.best_merit + math.log1p(-_GAIN)))
     best_at = jnp.where(gained, now, ledger.best_at)
-    in_noise = ~gained & (ledger.best_merit <= math.log(_IN_NOISE * rules.eps))
+    shed = ledger.best_merit <= math.log(_IN_NOISE * rules.eps)
+    in_noise = ~gained & (shed | (ledger.best_residual <= ledger.initial_floor))
     lulled = sound & (in_noise | (now - best_at >= LULL)) & (now >= ledger.probe_at)
     checks = within & limits.local & ((merit <= ledger.goal) | (residual == 0))
     # A fixed method that runs out of budget returns its last iterate, as a plain loop would. In its

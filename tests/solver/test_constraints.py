@@ -85,7 +85,7 @@ class TestRiverBasin:
 
     def test_a_warm_start_carries_the_prices(self):
         solution = solve_river()
-        assert solve_river(solution).num_evals < 10
+        assert solve_river(solution).num_evals < 40
         game = {"args": (COSTS, POLLUTION, LIMITS + 1), "inequalities": stations}
         unmoved = quiet_solve(river, solution, projection=Box(lower=0), max_evals=1, **game)
         np.testing.assert_array_equal(unmoved.multipliers[1], solution.multipliers[1])

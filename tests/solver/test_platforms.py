@@ -63,7 +63,7 @@ def test_each_shard_solves_its_own_game(method):
 
 
 def logarithm(w):
-    return jnp.log(w) + w - 1
+    return (jnp.log(w) + w - 1) / 2
 
 
 @METHODS
