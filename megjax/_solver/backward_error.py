@@ -178,6 +178,10 @@ def _review(
     )
 
 
+# The measurement so far, the params, the field, and each entry's sensitivity and error.
+_Carry = tuple[Measured, Tree, Tree, Tree, Tree]
+
+
 def backward_error(
     problem: Problem,
     params: Tree,
@@ -202,12 +206,12 @@ def backward_error(
     def squared(tree: Tree) -> Tree:
         return jax.tree.map(lambda x: (request.scale.astype(x.dtype) * x) ** 2, moduli(tree))
 
-    def probe(carry: tuple[Measured, Tree, Tree, Tree, Tree]) -> tuple[Measured, Tree, ...]:
+    def probe(carry: _Carry) -> _Carry:
         # The barrier keeps XLA from storing, outside the loop, what is cheap to work out again.
-        (found, params, value, slope, errors), fixed = jax.lax.optimization_barrier(
+        (found, params, value, slope, errors), (start, unit) = jax.lax.optimization_barrier(
             (carry, (origin, units))
         )
-        size, negligible = _magnitudes(params, *fixed, typical, request.allowance, snaps)
+        size, negligible = _magnitudes(params, start, unit, typical, request.allowance, snaps)
         size = size if problem.tie is None else problem.tie(size)
         count = found.spent
         zeroing, zeroed = count == _DIRECTIONS, count >= _DIRECTIONS

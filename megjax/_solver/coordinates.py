@@ -25,11 +25,17 @@ _OPPOSED = -0.5
 _CLEAR_CHANGE = 0.02
 
 
+def _in_range(x: jax.Array) -> jax.Array:
+    """Makes entries that have overflowed large, so that they keep their direction."""
+    large = float(jnp.finfo(x.dtype).max) ** 0.75
+    return jnp.nan_to_num(x, nan=jnp.nan, posinf=large, neginf=-large)
+
+
 def _is_reversed(origin: Tree, sketch: Tree, scale: jax.Array, run: Run) -> jax.Array:
     """Returns whether the field fell along the run's way. At `origin` it was `sketch / scale`."""
     params, value = run.unscaled()
-    change = combine((scale, value), (-1, sketch))
-    move = subtract(params, origin)
+    change = jax.tree.map(_in_range, combine((scale, value), (-1, sketch)))
+    move = jax.tree.map(_in_range, subtract(params, origin))
     length = norm(change)
     # Unit vectors with a cosine of c have a sum whose square is 2 + 2 c.
     both = combine((reciprocal(norm(move)), move), (reciprocal(length), change))

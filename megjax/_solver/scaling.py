@@ -272,7 +272,7 @@ def renew(
     if problem.unpriced is not None:  # A constraint's unit must not distort the players' scales.
         options["leading"] = units.schedule.looked_at == 0, problem.unpriced
     scales, _, spent = equilibrate(operator, run.params, samples=samples, once=steers, **options)
-    if constrained:
+    if units.step is not None:
         steered = _steered(problem, scales, subtract(run.params, units.anchor), units.step)
         scales = optax.tree.where(steers, steered, scales)
     scales = _by_player(scales)

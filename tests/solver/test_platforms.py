@@ -70,15 +70,15 @@ def logarithm(w):
 @pytest.mark.parametrize("eager", [False, True], ids=["jit", "disable_jit"])
 def test_only_the_users_nan_trips_debug_nans(eager, method):
     with jax.debug_nans(True), jax.disable_jit(eager):
-        solution = megjax.solve(logarithm, np.float32(1.01), method, record=100)
+        solution = megjax.solve(logarithm, np.float32(1.01), method, record=1000)
         assert solution.params == pytest.approx(1, abs=1e-4)
         assert solution.history.residual[-1] == solution.residual
         with pytest.raises(FloatingPointError, match="nan"):
-            megjax.solve(logarithm, np.float32(-1), method, record=100)
+            megjax.solve(logarithm, np.float32(-1), method, record=1000)
 
 
 def test_without_debug_nans_the_history_is_padded_with_nan():
-    assert np.isnan(megjax.solve(logarithm, np.float32(1.01), H, record=100).history.residual[-1])
+    assert np.isnan(megjax.solve(logarithm, np.float32(1.01), H, record=1000).history.residual[-1])
 
 
 def advice(start, **options):
@@ -99,7 +99,7 @@ def advice(start, **options):
 def test_a_reversed_sign_is_pointed_out_unless_the_root_is_found(terms, method):
     if on_curve(np.float32(2), method=method, **terms).converged:
         found = on_curve(np.float32(2), method=method, **terms).params
-        assert method is None and found == pytest.approx(terms.get("constant") == 1, abs=1e-4)
+        assert method is None and found == pytest.approx(int(terms.get("constant") == 1), abs=1e-4)
     else:
         assert "sign seems to be reversed" in advice(2, method=method, **terms)
 
