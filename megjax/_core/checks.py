@@ -57,7 +57,7 @@ def call_on_params(name: str, function: Any, params: Tree, args: tuple[Any, ...]
             raise TypeError(
                 f"`{name}` is called with the params and {len(args)} more from `args`, which does "
                 f"not fit it: {error}. Take all players' params as one argument, as in "
-                "`x, y = params`, and pass the rest through `args`."
+                "`x, y = params`, and then one argument for each entry of `args`, used or not."
             ) from error
         except ValueError:  # It has no signature to compare with.
             pass

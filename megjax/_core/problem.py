@@ -24,6 +24,11 @@ _ROUNDINGS = 100
 _MOST_CROSSINGS = 1e3
 
 
+def _never_still(w: jax.Array, v: jax.Array, moved: jax.Array) -> jax.Array:
+    """Where a step has rounded away, takes the least that shows whether a bound blocks it."""
+    return jnp.where(moved == w, w - jnp.sign(v) * (epsilon(w) * jnp.abs(w)).astype(w.dtype), moved)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -52,10 +57,9 @@ class Problem:
         """Returns the nearest feasible point."""
         return params if self.projection is None else self.projection(params)
 
-    def _quotient(self, params: Tree, value: Tree) -> tuple[Tree, Tree]:
-        """Returns `(w - Π(w - η v)) / η`, and where Π is idle."""
+    def _quotient(self, params: Tree, moved: Tree) -> tuple[Tree, Tree]:
+        """Returns `(w - Π(moved)) / η`, and where Π is idle."""
         assert self.step is not None
-        moved = combine((1, params), (-self.step, value))
         projected = self.project(moved)
         quotient = combine((1 / self.step, subtract(params, projected)))
         return quotient, jax.tree.map(jnp.equal, projected, moved)
@@ -64,7 +68,9 @@ class Problem:
         """Returns the natural residual vector, which vanishes at solutions: `v`, if Π is idle."""
         if self.projection is None:
             return value
-        quotient, idle = self._quotient(params, value)
+        assert self.step is not None
+        moved = combine((1, params), (-self.step, value))
+        quotient, idle = self._quotient(params, jax.tree.map(_never_still, params, value, moved))
         # Where Π moves nothing, the quotient equals `v` in exact arithmetic. But forming `w - η v`
         # rounds off the last digits of a small `v`, so take `v` itself there.
         return jax.tree.map(jnp.where, idle, value, quotient)
@@ -75,7 +81,9 @@ class Problem:
         Π can be idle at a point and not around it, as on a simplex where `v` vanishes.
         """
         value = self.value(params)
-        return value if self.projection is None else self._quotient(params, value)[0]
+        if self.step is None or self.projection is None:
+            return value
+        return self._quotient(params, combine((1, params), (-self.step, value)))[0]
 
     def with_step(self, params: Tree, value: Tree, may_evaluate: jax.Array) -> "Problem":
         """Chooses η as the reciprocal of the field's slope, from one evaluation near `params`.

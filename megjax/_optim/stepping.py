@@ -65,6 +65,12 @@ def _holds_state(tree: Tree) -> bool:
     return bool(_nodes(tree, (MegState, GameAdamState, AveragedState)))
 
 
+def _is_bare_state(node: Any) -> bool:
+    """Returns whether `node` is one of our states as a checkpoint stores it: a plain dict."""
+    kinds = MegState, GameAdamState, AveragedState
+    return isinstance(node, dict) and any(set(node) == set(kind._fields) for kind in kinds)
+
+
 def _is_followed(kind: type, node: Any) -> bool:
     """Returns whether `node` is the state of a chain in which something acts after a `kind`."""
     if type(node) not in (tuple, OrderedDict):
@@ -186,6 +192,11 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
     """
     if _holds_state(params) and not _holds_state(state):
         raise TypeError("`params` holds the optimizer's state. Call `eval_params(state, params)`.")
+    if any(map(_is_bare_state, jax.tree.leaves(state, is_leaf=_is_bare_state))):
+        raise TypeError(
+            "`state` holds a plain dict in place of the optimizer's state. Restore the checkpoint "
+            "with `optimizer.init(params)` as its target."
+        )
     for kind in _NOT_LAST:
         _warn_if_not_last(state, kind)
     params = iterate_of(state, params)

@@ -85,3 +85,10 @@ def test_a_state_restored_without_a_target_is_explained(name):
     state = serialization.to_state_dict(fresh(name)["state"])
     with pytest.raises(TypeError, match="restore a checkpoint into a target"):
         OPTIMIZERS[name].update(np.ones(4), state, START)
+
+
+def test_a_state_that_was_restored_without_a_target_is_refused():
+    params = np.ones(2)
+    stored = {"0": megjax.game_adam(0.1).init(params)._asdict()}
+    with pytest.raises(TypeError, match=r"`state`.*target"):
+        megjax.eval_params(stored, params)

@@ -42,6 +42,23 @@ def test_a_slack_limit_does_not_upset_units_a_billion_apart():
     np.testing.assert_allclose(solution.params, [7e9 / 6, 2 / 3], rtol=1e-4)
 
 
+def test_a_path_of_caps_in_watts_where_a_bound_dwarfs_the_step():
+    costs, dirt = np.array([2e-5, 4e-5, 7e-5]), np.array([9e-4, 4e-4, 0])
+    field = lambda q, cap: costs - 2e-4 + 3e-14 * (q.sum() + q)
+    rules = {"projection": Box(0, np.array([2e9, 3e9, 5e8]))}
+    rules["inequalities"] = lambda q, cap: dirt @ q - cap
+    # The third firm is at its capacity. These are the others' conditions, in GW, and the cap.
+    matrix = [[6e-5, 3e-5, 9e-4], [3e-5, 6e-5, 4e-4], [9e5, 4e5, 0]]
+    with jax.enable_x64(False):
+        solution = np.zeros(3, "f4")
+        closed = megjax.solve(field, solution, args=(0.0,), **rules)
+        np.testing.assert_allclose(closed.params, [0, 0, 5e8], atol=1e3)
+        for cap in (1.5e6, 1.52e6, 1.54e6, 1.56e6):
+            solution = megjax.solve(field, solution, args=(cap,), **rules)
+            expected = np.linalg.solve(matrix, [*(1.85e-4 - costs[:2]), cap])
+            np.testing.assert_allclose(solution.params, [*1e9 * expected[:2], 5e8], rtol=1e-5)
+
+
 def dense(costs, row, limit):
     """The outputs and the price, from the linear system that holds while the limit binds."""
     slopes = np.diag(2 * CURVES + 0.01) + 0.01

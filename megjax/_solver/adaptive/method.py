@@ -130,9 +130,12 @@ def _end(
     num_evals = run.num_evals + 2 * outcome.steps + search.tries
     rescales = slow_at is not None and num_evals >= slow_at
     plan = revise(plan, outcome._replace(rescales=jnp.asarray(rescales), age=num_evals), *static)
+    # Steps that round away leave the field the same too, but there the backward error is small.
+    settled = run.ledger.least_error < float(jnp.finfo(size.dtype).eps) ** 0.5
+    ending = jnp.where(settled, jnp.int32(Status.STALLED), jnp.int32(Status.DIVERGED))
     run = run._replace(
         merit=run.merit + jnp.log(jnp.maximum(search.residual, jnp.finfo(size.dtype).tiny)),
-        status=jnp.where(run.running & plan.runs_off, int(Status.DIVERGED), run.status),
+        status=jnp.where(run.running & plan.runs_off, ending, run.status),
         num_steps=run.num_steps + outcome.steps + work.estimating.astype(jnp.int32),
         num_evals=num_evals,
     )
