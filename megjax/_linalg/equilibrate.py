@@ -149,7 +149,7 @@ def equilibrate(
         tie: averages over groups of entries that must share their scales.
         leading: whether some entries go first, and a function that sets the others to 0. Many
             scales can make a map even. This picks those that leave the leading entries' own block
-            even, by a first stage, with its own `budget`, in which only they are moved.
+            even, by a first stage, with its own `budget`, whose probes have only those entries.
     """
     cost, size = operator.cost * (2 - (operator.backward is None)), dimension(like)
     samples = jnp.where(cost * samples <= budget, samples, 0).astype(jnp.int32)

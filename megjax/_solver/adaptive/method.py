@@ -57,6 +57,7 @@ _FEWEST_COPIES = 20
 _WORKING_COPIES = 16
 # A basis of k steps comes with about this many matrices of k × k.
 _SMALL_MATRICES = 8
+# Reading a long stack copies at most this many of its rows at once: the pairs of a full window.
 _SLICED_ROWS = 32
 # A burst of k steps is tuned for eigenvalues down to `1 / (this × k)` of the largest. Slower ones
 # are left to the combination of bursts.
