@@ -57,33 +57,19 @@ class Problem:
         """Returns the nearest feasible point."""
         return params if self.projection is None else self.projection(params)
 
-    def _quotient(self, params: Tree, moved: Tree) -> tuple[Tree, Tree]:
-        """Returns `(w - Π(moved)) / η`, and where Π is idle."""
-        assert self.step is not None
-        projected = self.project(moved)
-        quotient = combine((1 / self.step, subtract(params, projected)))
-        return quotient, jax.tree.map(jnp.equal, projected, moved)
-
     def natural(self, params: Tree, value: Tree) -> Tree:
         """Returns the natural residual vector, which vanishes at solutions: `v`, if Π is idle."""
         if self.projection is None:
             return value
         assert self.step is not None
         moved = combine((1, params), (-self.step, value))
-        quotient, idle = self._quotient(params, jax.tree.map(_never_still, params, value, moved))
+        moved = jax.tree.map(_never_still, params, value, moved)
+        projected = self.project(moved)
+        quotient = combine((1 / self.step, subtract(params, projected)))
         # Where Π moves nothing, the quotient equals `v` in exact arithmetic. But forming `w - η v`
         # rounds off the last digits of a small `v`, so take `v` itself there.
+        idle = jax.tree.map(jnp.equal, projected, moved)
         return jax.tree.map(jnp.where, idle, value, quotient)
-
-    def natural_at(self, params: Tree) -> Tree:
-        """Evaluates the natural residual vector, in the form to differentiate.
-
-        Π can be idle at a point and not around it, as on a simplex where `v` vanishes.
-        """
-        value = self.value(params)
-        if self.step is None or self.projection is None:
-            return value
-        return self._quotient(params, combine((1, params), (-self.step, value)))[0]
 
     def with_step(self, params: Tree, value: Tree, may_evaluate: jax.Array) -> "Problem":
         """Chooses η as the reciprocal of the field's slope, from one evaluation near `params`.

@@ -119,6 +119,8 @@ class Solution:
         trend: the latest differences along a sequence of warm starts, from which the next solve
             guesses its answer. Self-tuning only. With constraints, this and `scaling` are laid out
             like `(params, multipliers)`.
+        nonlinearity: the share by which the field missed the linear prediction of the first Newton
+            step, from 0 to 1. It tells a warm start how far to trust its own. Self-tuning only.
 
     Example:
         >>> import megjax
@@ -145,6 +147,7 @@ class Solution:
     scaling: Scaling | None = dataclasses.field(default=None, repr=False)
     multipliers: Multipliers | None = None
     trend: Tree = dataclasses.field(default=None, repr=False)
+    nonlinearity: jax.Array | None = dataclasses.field(default=None, repr=False)
 
     @property
     def converged(self) -> jax.Array:

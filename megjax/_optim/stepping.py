@@ -71,6 +71,14 @@ def _is_bare_state(node: Any) -> bool:
     return isinstance(node, dict) and any(set(node) == set(kind._fields) for kind in kinds)
 
 
+def _refuse_bare_state(state: optax.OptState) -> None:
+    if any(map(_is_bare_state, jax.tree.leaves(state, is_leaf=_is_bare_state))):
+        raise TypeError(
+            "`state` holds a plain dict in place of the optimizer's state. Restore the checkpoint "
+            "with `optimizer.init(params)` as its target."
+        )
+
+
 def _is_followed(kind: type, node: Any) -> bool:
     """Returns whether `node` is the state of a chain in which something acts after a `kind`."""
     if type(node) not in (tuple, OrderedDict):
@@ -192,11 +200,7 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
     """
     if _holds_state(params) and not _holds_state(state):
         raise TypeError("`params` holds the optimizer's state. Call `eval_params(state, params)`.")
-    if any(map(_is_bare_state, jax.tree.leaves(state, is_leaf=_is_bare_state))):
-        raise TypeError(
-            "`state` holds a plain dict in place of the optimizer's state. Restore the checkpoint "
-            "with `optimizer.init(params)` as its target."
-        )
+    _refuse_bare_state(state)
     for kind in _NOT_LAST:
         _warn_if_not_last(state, kind)
     params = iterate_of(state, params)
@@ -253,6 +257,7 @@ def step(
         raise TypeError(
             "`params` holds the optimizer's state. Call `step(optimizer, field, params, state)`."
         )
+    _refuse_bare_state(state)
     params = as_params(params)
     for found in _nodes(state, GameAdamState):  # The first gradient is taken at a feasible point.
         params = _take(found.iterate, params, found.count == 0)

@@ -177,7 +177,7 @@ def solve(
 
     head = HeadStart() if earlier is None else from_solution(earlier, params)
     if sizes is not None or (scale is None and head.scaling is not None):
-        head = HeadStart(None if sizes is None else Scaling(sizes, sizes), trend=head.trend)
+        head = head.in_units(None if sizes is None else Scaling(sizes, sizes))
     tuner = self_tuning(params, memory, rescales=scale is not None)
     limits = make_limits(params, rtol, atol, max_evals)
     problem = make_problem(field, params, args, projection, has_aux)

@@ -21,12 +21,23 @@ class HeadStart(NamedTuple):
         spectrum: estimated eigenvalues of the game in those scales,
         hyperparams: and the tuning for them.
         trend: see `next_trend`.
+        nonlinearity: see `Solution`.
     """
 
     scaling: Scaling | None = None
     spectrum: jax.Array | None = None
     hyperparams: Hyperparams | None = None
     trend: Tree = None
+    nonlinearity: Any = None
+
+    def in_units(
+        self,
+        scaling: Scaling | None,
+        spectrum: jax.Array | None = None,
+        hyperparams: Hyperparams | None = None,
+    ) -> "HeadStart":
+        """Replaces the scales, and with them the tuning, which holds only in its own."""
+        return self._replace(scaling=scaling, spectrum=spectrum, hyperparams=hyperparams)
 
 
 def _fits(tree: Tree, params: Tree, leading: int = 0) -> bool:
@@ -39,11 +50,10 @@ def _fits(tree: Tree, params: Tree, leading: int = 0) -> bool:
 def from_solution(earlier: Solution, params: Tree) -> HeadStart:
     """Returns what `earlier` knows of a game over `params`, leaving out what no longer fits."""
     trend = earlier.trend if _fits(earlier.trend, params, 1) else None
-    if earlier.scaling is None:
-        return HeadStart(None, earlier.spectrum, earlier.hyperparams, trend)
-    if not _fits(earlier.scaling.params, params):
-        return HeadStart(trend=trend)
-    return HeadStart(earlier.scaling, earlier.spectrum, earlier.hyperparams, trend)
+    head = HeadStart(trend=trend, nonlinearity=earlier.nonlinearity)
+    if earlier.scaling is not None and not _fits(earlier.scaling.params, params):
+        return head
+    return head.in_units(earlier.scaling, earlier.spectrum, earlier.hyperparams)
 
 
 def as_sizes(scale: Any, params: Tree) -> Tree:

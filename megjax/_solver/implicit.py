@@ -51,6 +51,7 @@ def _root(method: Method, forward: Forward, affine: Map, rhs: Tree, transposed: 
     atol = 4 * eps * norm(rhs)
     budget = jnp.where(converged, jnp.maximum(limits.max_evals, DEFAULT_MAX_EVALS), 1)
     limits = Limits(rtol, atol, budget, jnp.bool_(True), rtol * norm(affine(zeros)) > atol, ())
+    head = head._replace(nonlinearity=0.0)
     if transposed and head.scaling is not None:
         head = head._replace(scaling=Scaling(head.scaling.field, head.scaling.params))
     solution, _ = iterate(Problem(lambda x: (affine(x), None)), method, zeros, limits, head)

@@ -52,6 +52,8 @@ _SHARE, _FIRST_PRODUCTS = 0.1, 64
 # Under a projection the scales are steered this often: every so many evaluations, or after that
 # share of the run if it is more.
 _STEER_EVERY, _STEER_SHARE = 100, 0.05
+# Steering adds noise to the scales, so a run that has just gained this factor is left alone.
+_BRISK = math.log(1e3)
 # Steering samples the Jacobian's rows once for so many evaluations, within these bounds. The row
 # that noise flatters most sets the step size, so a long run gains from more samples.
 _SAMPLE_EVERY, _STEER_SAMPLES = 40, (4, 64)
@@ -215,7 +217,8 @@ def _terms(
     )
     if constrained:
         afforded = jnp.clip(steering_interval(now) // _SAMPLE_EVERY, *_STEER_SAMPLES)
-        samples = jnp.where(first, 1, jnp.where(slow, afforded, 0))
+        brisk = run.merit < schedule.merit - _BRISK
+        samples = jnp.where(first, 1, jnp.where(slow & ~brisk, afforded, 0))
         later = real + steering_interval(now).astype(real.dtype)
     else:
         far = (
@@ -227,11 +230,11 @@ def _terms(
     looks = samples > 0
     schedule = Schedule(
         jnp.where(looks, now, schedule.looked_at),
-        jnp.where(looks, run.merit, schedule.merit),
+        jnp.where(looks | slow, run.merit, schedule.merit),
         jnp.where(slow, later.clip(max=2**30).astype(jnp.int32), schedule.slow_at),
     )
     allowed = _FIRST_PRODUCTS + (_SHARE * real).astype(jnp.int32)
-    steers = slow & ~first & constrained
+    steers = slow & looks & ~first & constrained
     return samples.astype(jnp.int32), steers, jnp.minimum(budget // 2, allowed), schedule
 
 

@@ -25,7 +25,7 @@ from megjax._solver.adaptive.line_search import Point, Proposal
 from megjax._solver.scaling import preconditioned, scaled
 
 # Each pair costs a few passes over memory in every round, and more than this many gain little.
-_MOST_PAIRS = 16
+MOST_PAIRS = 16
 
 
 class Window(NamedTuple):
@@ -38,7 +38,7 @@ class Window(NamedTuple):
 
 def new_window(rows: Tree) -> Window:
     """Returns an empty window on `rows`."""
-    return Window(rows, jnp.zeros(min(count_rows(rows) // 2, _MOST_PAIRS), bool), jnp.int32(0))
+    return Window(rows, jnp.zeros(min(count_rows(rows) // 2, MOST_PAIRS), bool), jnp.int32(0))
 
 
 def _nearest_pair(window: Window, change: Tree) -> tuple[Tree, Tree, jax.Array]:

@@ -15,7 +15,6 @@ import optax
 from megjax._core.checks import check_count
 from megjax._core.control import one_kernel, when
 from megjax._core.problem import Problem
-from megjax._core.solution import Status
 from megjax._core.tree import (
     Tree,
     combine,
@@ -29,7 +28,7 @@ from megjax._core.tree import (
 )
 from megjax._linalg.operator import as_matrix, jacobian
 from megjax._linalg.rows import get_row, set_row, zero_rows
-from megjax._solver.adaptive.accelerate import Window, accelerate, new_window
+from megjax._solver.adaptive.accelerate import MOST_PAIRS, Window, accelerate, new_window
 from megjax._solver.adaptive.coast import coast
 from megjax._solver.adaptive.estimate import Depth, estimate
 from megjax._solver.adaptive.guard import guard
@@ -41,6 +40,7 @@ from megjax._solver.adaptive.plan import (
     Outcome,
     Plan,
     Round,
+    expect,
     first_plan,
     next_round,
     revise,
@@ -49,6 +49,7 @@ from megjax._solver.adaptive.plan import (
 from megjax._solver.head_start import HeadStart, extrapolate
 from megjax._solver.run import Limits, Run
 from megjax._solver.scaling import Units, first_units, renew, scaled, steering_interval
+from megjax._solver.stall import drift_status
 from megjax._tuning.rate import step_rates
 from megjax._tuning.ritz import Tuning, inherit, no_tuning
 
@@ -57,8 +58,6 @@ _FEWEST_COPIES = 20
 _WORKING_COPIES = 16
 # A basis of k steps comes with about this many matrices of k × k.
 _SMALL_MATRICES = 8
-# Reading a long stack copies at most this many of its rows at once: the pairs of a full window.
-_SLICED_ROWS = 32
 # A burst of k steps is tuned for eigenvalues down to `1 / (this × k)` of the largest. Slower ones
 # are left to the combination of bursts.
 _SLOWEST = 35
@@ -131,12 +130,9 @@ def _end(
     num_evals = run.num_evals + 2 * outcome.steps + search.tries
     rescales = slow_at is not None and num_evals >= slow_at
     plan = revise(plan, outcome._replace(rescales=jnp.asarray(rescales), age=num_evals), *static)
-    # Steps that round away leave the field the same too, but there the backward error is small.
-    settled = run.ledger.least_error < float(jnp.finfo(size.dtype).eps) ** 0.5
-    ending = jnp.where(settled, jnp.int32(Status.STALLED), jnp.int32(Status.DIVERGED))
     run = run._replace(
         merit=run.merit + jnp.log(jnp.maximum(search.residual, jnp.finfo(size.dtype).tiny)),
-        status=jnp.where(run.running & plan.runs_off, ending, run.status),
+        status=jnp.where(run.running & plan.runs_off, drift_status(run.ledger), run.status),
         num_steps=run.num_steps + outcome.steps + work.estimating.astype(jnp.int32),
         num_evals=num_evals,
     )
@@ -182,8 +178,9 @@ class SelfTuning:
         window, tuning, plan, units, size, unit = run.state
         if self.rescales:
             run, units = first_units(problem, run, head.scaling, run.budget(limits))
-        if limits.affine is not None:
-            plan = plan._replace(mismatch=0 * plan.mismatch, depth=jnp.int32(self.basis))
+        # Under a projection the mismatch comes from changes of face, which give no warning.
+        if head.nonlinearity is not None and problem.projection is None:
+            plan = expect(plan, head.nonlinearity, self.basis)
         # Where the basis is long, Arnoldi is the quicker solver, and the tuning comes with it.
         short = not self.tiny and self.basis <= FIRST_DEPTH
         if short and head.spectrum is not None and head.hyperparams is not None:
@@ -337,6 +334,7 @@ class SelfTuning:
             "hyperparams": tuning.hyperparams,
             "spectrum": spectrum,
             "predicted_rate": jnp.sqrt(jnp.max(rates)),
+            "nonlinearity": run.state.plan.nonlinearity,
             "num_retunings": jnp.maximum(tuning.estimates - 1, 0),
         }
 
@@ -345,7 +343,7 @@ def _copies(basis: int, size: int) -> float:
     """Returns what a basis holds. A long one also has its matrices, and is read in slices."""
     if basis <= FIRST_DEPTH:
         return basis
-    return basis + _SMALL_MATRICES * basis**2 / size + min(basis, _SLICED_ROWS)
+    return basis + _SMALL_MATRICES * basis**2 / size + min(basis, 2 * MOST_PAIRS)
 
 
 def self_tuning(params: Tree, memory: int | None, rescales: bool) -> SelfTuning:

@@ -69,6 +69,8 @@ class Plan(NamedTuple):
         blew_up: whether the last burst raised the residual, so that the tuning missed something.
         stale: whether the Jacobian has changed since it was estimated.
         mismatch: that expected of the next linear prediction; -1 if unknown.
+        nonlinearity: that of the first Newton step; until then an earlier solve's, or 1.
+        opened: whether that step has been tried.
         depth: the most Arnoldi steps in the next estimate.
         pace: the logarithm of the last burst's gain per step, or 0.
         estimated_at: the merit at the last estimate.
@@ -85,6 +87,8 @@ class Plan(NamedTuple):
     blew_up: Any = False
     stale: Any = True
     mismatch: Any = -1.0
+    nonlinearity: Any = 1.0
+    opened: Any = False
     depth: Any = FIRST_DEPTH
     pace: Any = 0.0
     estimated_at: Any = 0.0
@@ -103,6 +107,20 @@ def first_plan(dtype: np.dtype) -> Plan:
     """Returns the plan of the first round, with its real numbers in `dtype`."""
     kinds: dict[type, Any] = {bool: bool, int: np.int32, float: dtype}
     return Plan._make(jnp.asarray(entry, kinds[type(entry)]) for entry in Plan())
+
+
+def expect(plan: Plan, nonlinearity: Any, basis: int) -> Plan:
+    """Returns the first plan for a game like one whose first Newton step had this mismatch.
+
+    If that was small, the first estimate need not be a short trial. It may fill the `basis`.
+    """
+    known = jnp.asarray(nonlinearity, plan.mismatch.dtype)
+    linear = known <= _LINEAR
+    return plan._replace(
+        mismatch=jnp.where(linear, known, plan.mismatch),
+        nonlinearity=known,
+        depth=jnp.where(linear, basis, plan.depth),
+    )
 
 
 class Round(NamedTuple):
@@ -252,6 +270,8 @@ def revise(plan: Plan, outcome: Outcome, basis: int, constrained: bool) -> Plan:
         mismatch=jnp.where(
             foresaw, plan.mismatch, mismatch * jnp.where(linear, ratio.clip(max=1), 1)
         ),
+        nonlinearity=jnp.where(estimated & ~plan.opened, mismatch, plan.nonlinearity),
+        opened=plan.opened | estimated,
         depth=depth,
         pace=jnp.where(accelerated & (ratio < 1), pace, 0),
         estimated_at=estimated_at,
