@@ -47,13 +47,14 @@ _GLANCE_EVERY = 30
 # Without a projection, a run is slow after so many evaluations, and again each time that they have
 # grown by the factor.
 _SLOW, _SLOWER = 400, 3.0
+# New scales carry noise and void what the run has learned. So it is not slow, with or without a
+# projection, for as long as it gains this factor in each such interval.
+_BRISK = math.log(1e3)
 # The share of its evaluations that a run may spend on its scales, beyond a first few.
 _SHARE, _FIRST_PRODUCTS = 0.1, 64
 # Under a projection the scales are steered this often: every so many evaluations, or after that
 # share of the run if it is more.
 _STEER_EVERY, _STEER_SHARE = 100, 0.05
-# Steering adds noise to the scales, so a run that has just gained this factor is left alone.
-_BRISK = math.log(1e3)
 # Steering samples the Jacobian's rows once for so many evaluations, within these bounds. The row
 # that noise flatters most sets the step size, so a long run gains from more samples.
 _SAMPLE_EVERY, _STEER_SAMPLES = 40, (4, 64)
@@ -64,11 +65,20 @@ _SECANT_SHARE = 0.01
 
 
 class Schedule(NamedTuple):
-    """When the scales were last looked at, and when the run will count as slow."""
+    """When the scales were last looked at, the merit then, and when the run may count as slow."""
 
     looked_at: jax.Array
     merit: jax.Array
     slow_at: jax.Array
+
+    def is_slow(self, run: Run) -> jax.Array:
+        """Returns whether the run needs new scales."""
+        interval, spent = (
+            jnp.maximum(count - self.looked_at, 0).astype(run.merit.dtype)
+            for count in (self.slow_at, run.num_evals)
+        )
+        brisk = (self.merit - run.merit) * interval > _BRISK * spent
+        return (run.num_evals >= self.slow_at) & ~brisk
 
 
 class Units(NamedTuple):
@@ -210,15 +220,10 @@ def _terms(
 ) -> tuple[jax.Array, jax.Array, jax.Array, Schedule]:
     """Returns the first round's samples, whether to steer, the budget and the schedule."""
     now = run.num_evals
-    first, slow, real = (
-        schedule.looked_at == 0,
-        now >= schedule.slow_at,
-        now.astype(run.merit.dtype),
-    )
+    first, slow, real = schedule.looked_at == 0, schedule.is_slow(run), now.astype(run.merit.dtype)
     if constrained:
         afforded = jnp.clip(steering_interval(now) // _SAMPLE_EVERY, *_STEER_SAMPLES)
-        brisk = run.merit < schedule.merit - _BRISK
-        samples = jnp.where(first, 1, jnp.where(slow & ~brisk, afforded, 0))
+        samples = jnp.where(first, 1, jnp.where(slow, afforded, 0))
         later = real + steering_interval(now).astype(real.dtype)
     else:
         far = (
@@ -230,11 +235,11 @@ def _terms(
     looks = samples > 0
     schedule = Schedule(
         jnp.where(looks, now, schedule.looked_at),
-        jnp.where(looks | slow, run.merit, schedule.merit),
+        jnp.where(looks, run.merit, schedule.merit),
         jnp.where(slow, later.clip(max=2**30).astype(jnp.int32), schedule.slow_at),
     )
     allowed = _FIRST_PRODUCTS + (_SHARE * real).astype(jnp.int32)
-    steers = slow & looks & ~first & constrained
+    steers = slow & ~first & constrained
     return samples.astype(jnp.int32), steers, jnp.minimum(budget // 2, allowed), schedule
 
 

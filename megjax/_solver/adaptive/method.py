@@ -63,6 +63,8 @@ _SMALL_MATRICES = 8
 _SLOWEST = 35
 # Where the Jacobian vanishes, a first step moves the params by at most this, or their own size.
 _LONGEST_STEP = 1e3
+# Only float64 and complex128 have an epsilon below this.
+_DOUBLE = 1e-10
 
 
 class _Tier(NamedTuple):
@@ -123,20 +125,19 @@ def _terms(plan: Plan, run: Run, limits: Limits, work: Round, done: Any, unstabl
 
 @one_kernel
 def _end(
-    plan: Plan, run: Run, work: Round, outcome: Outcome, size: Any, slow_at: Any, *static: Any
+    plan: Plan, run: Run, work: Round, outcome: Outcome, size: Any, schedule: Any, *static: Any
 ) -> tuple[Plan, Run, jax.Array]:
     """Returns the plan, the run's scalars and the residual after a round."""
     search: Search = outcome.search
-    num_evals = run.num_evals + 2 * outcome.steps + search.tries
-    rescales = slow_at is not None and num_evals >= slow_at
-    plan = revise(plan, outcome._replace(rescales=jnp.asarray(rescales), age=num_evals), *static)
     run = run._replace(
         merit=run.merit + jnp.log(jnp.maximum(search.residual, jnp.finfo(size.dtype).tiny)),
-        status=jnp.where(run.running & plan.runs_off, drift_status(run.ledger), run.status),
         num_steps=run.num_steps + outcome.steps + work.estimating.astype(jnp.int32),
-        num_evals=num_evals,
+        num_evals=run.num_evals + 2 * outcome.steps + search.tries,
     )
-    return plan, run, size * search.residual
+    rescales = jnp.asarray(schedule is not None and schedule.is_slow(run))
+    plan = revise(plan, outcome._replace(rescales=rescales, age=run.num_evals), *static)
+    status = jnp.where(run.running & plan.runs_off, drift_status(run.ledger), run.status)
+    return plan, run._replace(status=status), size * search.residual
 
 
 @jax.tree_util.register_dataclass
@@ -312,9 +313,9 @@ class SelfTuning:
             guard_step,
             False,
         )
-        slow_at = units and units.schedule.slow_at
+        schedule = units and units.schedule
         plan, scalars, size = _end(
-            plan, run.scalars(), work, outcome, size, slow_at, self.basis, constrained
+            plan, run.scalars(), work, outcome, size, schedule, self.basis, constrained
         )
         return scalars._replace(
             params=params,
@@ -361,6 +362,9 @@ def self_tuning(params: Tree, memory: int | None, rescales: bool) -> SelfTuning:
     # An odd number of steps on a pure rotation gives a spurious eigenvalue at 0.
     basis = min(basis // 2 * 2, size)
     burst, passes = (tier.burst, tier.passes) if basis <= FIRST_DEPTH else _TIERS[0][2:4]
+    tiny = basis == size <= FIRST_DEPTH
+    # One pass loses orthogonality only as the residual nears rounding, and float64 stops far above.
+    passes = 1 if epsilon(params) < _DOUBLE and not tiny else passes
     # Scales would leave the narrow range of float16.
     rescales &= all(leaf.dtype != jnp.float16 for leaf in jax.tree.leaves(params))
-    return SelfTuning(basis, burst, passes, basis == size <= FIRST_DEPTH, rescales, trend)
+    return SelfTuning(basis, burst, passes, tiny, rescales, trend)
