@@ -80,8 +80,8 @@ VARIANTS: dict[str, Patches] = {
 }
 
 
-def compiled(problem: Problem, patches: Patches) -> Callable[[Problem], megjax.Solution]:
-    """Returns a patched `solve` with default settings, for problems that are laid out like this."""
+def compiled(problem: Problem, patches: Patches) -> Callable[[], megjax.Solution]:
+    """Returns a patched `solve` of the problem, with default settings."""
     cap = _CAP if problem.size < _LARGE else _LARGE_CAP
     options = {"projection": problem.projection, "max_evals": cap}
     solve = jax.jit(lambda w, args: megjax.solve(problem.field, w, args=args, **options))
@@ -93,21 +93,20 @@ def compiled(problem: Problem, patches: Patches) -> Callable[[Problem], megjax.S
             replacement = functools.partial(patch, getattr(method, name))
             stack.enter_context(mock.patch.object(method, name, replacement))
         program = solve.lower(problem.start, problem.args).compile()
-    return lambda problem: program(problem.start, problem.args)
+    return functools.partial(program, problem.start, problem.args)
 
 
-def _groups(config: Config) -> list[list[Problem]]:
-    """Returns the problems. Those of one group share their programs, whose compilation is slow."""
+def _problems(config: Config) -> list[Problem]:
     lattice = FAMILIES["lattice"].build(config.scaled(100_000, quick=5000))
     if config.quick:
-        return [[lattice]]
+        return [lattice]
     game = matrix_game(*[max(2, config.scaled(60))] * 2)
     return [
-        [problem for problem in affine_problems(config) if problem.name.endswith("1e4")],
-        [FAMILIES["entropic"].build(max(4, config.scaled(400)))],
-        [lattice],
-        [FAMILIES["deblurring"].build(max(8, config.scaled(50_000)))],
-        [dataclasses.replace(game, name=f"matrix game, {game.name}")],
+        *(problem for problem in affine_problems(config) if problem.name.endswith("1e4")),
+        FAMILIES["entropic"].build(max(4, config.scaled(400))),
+        lattice,
+        FAMILIES["deblurring"].build(max(8, config.scaled(50_000))),
+        dataclasses.replace(game, name=f"matrix game, {game.name}"),
     ]
 
 
@@ -130,15 +129,13 @@ def _table(name: str, title: str, results: list[tuple[Problem, list[float], list
 def run(config: Config) -> list[Table]:
     """Runs the variants side by side on each problem."""
     evals, times = [], []
-    for group in _groups(config):
-        programs = {label: compiled(group[0], patches) for label, patches in VARIANTS.items()}
-        for problem in group:
-            thunks = {label: functools.partial(run, problem) for label, run in programs.items()}
-            timings = compare(thunks, budget=_BUDGET).values()
-            converged = [bool(timing.result.converged) for timing in timings]
-            if not converged[0]:
-                raise RuntimeError(f"`solve` fails on {problem.name}, with all its phases.")
-            evals.append((problem, [int(t.result.num_evals) for t in timings], converged))
-            times.append((problem, [1e3 * timing.seconds for timing in timings], converged))
-            log(problem.name, *evals[-1][1], *converged)
+    for problem in _problems(config):
+        thunks = {label: compiled(problem, patches) for label, patches in VARIANTS.items()}
+        timings = compare(thunks, budget=_BUDGET).values()
+        converged = [bool(timing.result.converged) for timing in timings]
+        if not converged[0]:
+            raise RuntimeError(f"`solve` fails on {problem.name}, with all its phases.")
+        evals.append((problem, [int(t.result.num_evals) for t in timings], converged))
+        times.append((problem, [1e3 * timing.seconds for timing in timings], converged))
+        log(problem.name, *evals[-1][1], *converged)
     return [_table("evaluations", "Evaluations", evals), _table("time", "Milliseconds", times)]
