@@ -40,6 +40,11 @@ def epsilon(tree: Tree) -> float:
     return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
 
 
+def is_double(tree: Tree) -> bool:
+    """Returns whether every leaf is float64 or complex128."""
+    return epsilon(tree) <= float(jnp.finfo(jnp.float64).eps)
+
+
 def dimension(tree: Tree) -> int:
     """Returns the number of real unknowns."""
     return sum(x.size * (2 if jnp.iscomplexobj(x) else 1) for x in jax.tree.leaves(tree))

@@ -21,7 +21,7 @@ from megjax._core.solution import ConvergenceWarning, Scaling, Solution, Status
 from megjax._core.staging import jit
 from megjax._core.tree import Tree, all_finite, moduli
 from megjax._optim.stepping import find_state
-from megjax._solver.adaptive.method import self_tuning
+from megjax._solver.adaptive.defaults import self_tuning
 from megjax._solver.coordinates import iterate
 from megjax._solver.head_start import HeadStart, as_sizes, from_solution
 from megjax._solver.history import without_nan

@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from megjax._core.problem import Problem
 from megjax._core.solution import Scaling
-from megjax._core.tree import Tree, combine, epsilon, flatten, norm, subtract
+from megjax._core.tree import Tree, combine, epsilon, flatten, is_double, norm, subtract
 from megjax._linalg.jacobian import Map
 from megjax._solver.coordinates import iterate
 from megjax._solver.head_start import HeadStart
@@ -45,7 +45,7 @@ def _root(method: Method, forward: Forward, affine: Map, rhs: Tree, transposed: 
     """Returns the zero of `affine`, or NaN if it is not found or the solve itself failed."""
     converged, limits, head = jax.lax.stop_gradient(forward)
     eps, zeros = epsilon(rhs), optax.tree.zeros_like(rhs)
-    rtol = jnp.clip(limits.rtol, eps, default_rtol(rhs) / (10 if eps < 1e-10 else 1))
+    rtol = jnp.clip(limits.rtol, eps, default_rtol(rhs) / (10 if is_double(rhs) else 1))
     # A projection may leave nothing of the right-hand side but its rounding. Then no backward
     # error can be asked for either.
     atol = 4 * eps * norm(rhs)

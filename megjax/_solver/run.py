@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from megjax._core.problem import Problem
 from megjax._core.solution import Scaling
-from megjax._core.tree import Tree, divide, epsilon, multiply
+from megjax._core.tree import Tree, divide, epsilon, is_double, multiply
 from megjax._solver.history import Recorder
 
 RUNNING = -1
@@ -21,8 +21,7 @@ _WARM_SHARE = 1e-6
 
 def default_rtol(params: Tree) -> float:
     """Returns the relative tolerance that suits the coarsest dtype among `params`."""
-    eps = epsilon(params)
-    return 1e-8 if eps < 1e-10 else 1e-5 if eps < 1e-6 else 4 * eps
+    return 1e-8 if is_double(params) else max(1e-5, 4 * epsilon(params))
 
 
 class Limits(NamedTuple):

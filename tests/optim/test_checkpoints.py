@@ -6,6 +6,7 @@ from pathlib import Path
 import chex
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
@@ -92,3 +93,5 @@ def test_a_state_that_was_restored_without_a_target_is_refused():
     stored = {"0": megjax.game_adam(0.1).init(params)._asdict()}
     with pytest.raises(TypeError, match=r"`state`.*target"):
         megjax.eval_params(stored, params)
+    with pytest.raises(TypeError, match=r"`state`.*target"):
+        megjax.step(optax.chain(megjax.game_adam(0.1)), lambda w: w, params, stored)

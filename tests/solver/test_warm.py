@@ -44,6 +44,36 @@ def test_a_path_takes_fewer_evaluations_than_from_the_params_alone(memory):
     assert from_params >= 1.5 * from_solutions
 
 
+def test_knowing_that_the_game_is_linear_spares_a_trial():
+    solve = lambda time, start: megjax.solve(
+        bent, start, args=(MATRIX, -MATRIX @ answer_at(time), 0.0, 0.0)
+    )
+    earlier = solve(0, ZERO)
+    assert earlier.nonlinearity < 1e-10 and solve_at(0, ZERO).nonlinearity > 1e-4
+    knowing = solve(1, earlier)
+    doubting = solve(1, dataclasses.replace(earlier, nonlinearity=jnp.ones_like(earlier.residual)))
+    np.testing.assert_allclose(knowing.params, answer_at(1), atol=1e-5)
+    assert knowing.num_evals < doubting.num_evals
+
+
+def test_a_path_on_which_bounds_come_and_go_loses_nothing():
+    def solve(time, start):
+        wave = answer_at(time)
+        answer = np.maximum(wave, 0)  # Where it is 0, the field pushes against the bound.
+        args = MATRIX, answer - wave - MATRIX @ answer
+        solution = megjax.solve(affine, start, args=args, projection=megjax.sets.Box(lower=0))
+        np.testing.assert_allclose(solution.params, answer, atol=1e-5)
+        return solution
+
+    warm = plain = solve(0, ZERO)
+    counts = []
+    for time in 0.05 * np.arange(1, 31):
+        warm, plain = solve(time, warm), solve(time, plain.params)
+        counts.append((warm.num_evals, plain.num_evals))
+    from_solutions, from_params = np.sum(counts, axis=0)
+    assert from_solutions <= 1.1 * from_params
+
+
 def test_a_solution_is_the_carry_of_a_scan():
     times = 0.02 * np.arange(1, 9)
 

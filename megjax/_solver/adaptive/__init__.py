@@ -13,5 +13,5 @@ fail to halve it. So extragradient takes over a monotone game if the estimates a
 A warm start may put one round before these, `FORESEE`, which tries the move that the earlier
 solutions' trend predicts.
 
-`plan` chooses the phases, and `method` puts a round together.
+`defaults` chooses the settings, `plan` the phases, and `method` puts a round together.
 """

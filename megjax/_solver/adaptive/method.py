@@ -1,18 +1,16 @@
-"""Self-tuning as a method of the loop: its settings, its state, and one round.
+"""Self-tuning as a method of the loop: its state, and one round.
 
 A phase that is not wanted is a loop of no steps. That updates the stack of vectors in place, and
 lets the members of a `vmap` batch be in different phases.
 """
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from megjax._core.checks import check_count
 from megjax._core.control import one_kernel, when
 from megjax._core.problem import Problem
 from megjax._core.tree import (
@@ -28,7 +26,7 @@ from megjax._core.tree import (
 )
 from megjax._linalg.operator import as_matrix, jacobian
 from megjax._linalg.rows import get_row, set_row, zero_rows
-from megjax._solver.adaptive.accelerate import MOST_PAIRS, Window, accelerate, new_window
+from megjax._solver.adaptive.accelerate import Window, accelerate, new_window
 from megjax._solver.adaptive.coast import coast
 from megjax._solver.adaptive.estimate import Depth, estimate
 from megjax._solver.adaptive.guard import guard
@@ -53,41 +51,11 @@ from megjax._solver.stall import drift_status
 from megjax._tuning.rate import step_rates
 from megjax._tuning.ritz import Tuning, inherit, no_tuning
 
-_FEWEST_COPIES = 20
-# The copies of the params besides the stack and the trend, the compiler's included.
-_WORKING_COPIES = 16
-# A basis of k steps comes with about this many matrices of k × k.
-_SMALL_MATRICES = 8
 # A burst of k steps is tuned for eigenvalues down to `1 / (this × k)` of the largest. Slower ones
 # are left to the combination of bursts.
 _SLOWEST = 35
 # Where the Jacobian vanishes, a first step moves the params by at most this, or their own size.
 _LONGEST_STEP = 1e3
-# Only float64 and complex128 have an epsilon below this.
-_DOUBLE = 1e-10
-
-
-class _Tier(NamedTuple):
-    """The settings for problems of up to `size` unknowns.
-
-    Short bursts and a long stack take the fewest evaluations. But once the stack leaves the cache,
-    a pass over it costs several evaluations of a cheap field, and the opposite takes less time.
-    """
-
-    size: float
-    basis: int
-    burst: int
-    passes: int
-    trend: int
-
-
-_TIERS = (
-    _Tier(2**9, 512, 3, 2, 6),
-    _Tier(2**11, 256, 3, 2, 6),
-    _Tier(2**12, 128, 3, 2, 6),
-    _Tier(2**15, 12, 6, 2, 4),
-    _Tier(math.inf, 10, 12, 1, 3),
-)
 
 
 class _State(NamedTuple):
@@ -338,33 +306,3 @@ class SelfTuning:
             "nonlinearity": run.state.plan.nonlinearity,
             "num_retunings": jnp.maximum(tuning.estimates - 1, 0),
         }
-
-
-def _copies(basis: int, size: int) -> float:
-    """Returns what a basis holds. A long one also has its matrices, and is read in slices."""
-    if basis <= FIRST_DEPTH:
-        return basis
-    return basis + _SMALL_MATRICES * basis**2 / size + min(basis, 2 * MOST_PAIRS)
-
-
-def self_tuning(params: Tree, memory: int | None, rescales: bool) -> SelfTuning:
-    """Returns the method for params of this size, within `memory` copies of them if given."""
-    size = dimension(params)
-    tier = next(tier for tier in _TIERS if size <= tier.size)
-    basis, trend = tier.basis, tier.trend
-    if memory is not None:
-        check_count("memory", memory, _FEWEST_COPIES)
-        trend = min(trend, 1 + (memory - _FEWEST_COPIES) // 8)
-        room = max(2, memory - _WORKING_COPIES - trend - 1)
-        basis = min(room, size)
-        while _copies(basis, size) > room:
-            basis -= 1
-    # An odd number of steps on a pure rotation gives a spurious eigenvalue at 0.
-    basis = min(basis // 2 * 2, size)
-    burst, passes = (tier.burst, tier.passes) if basis <= FIRST_DEPTH else _TIERS[0][2:4]
-    tiny = basis == size <= FIRST_DEPTH
-    # One pass loses orthogonality only as the residual nears rounding, and float64 stops far above.
-    passes = 1 if epsilon(params) < _DOUBLE and not tiny else passes
-    # Scales would leave the narrow range of float16.
-    rescales &= all(leaf.dtype != jnp.float16 for leaf in jax.tree.leaves(params))
-    return SelfTuning(basis, burst, passes, tiny, rescales, trend)
