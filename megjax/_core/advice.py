@@ -75,7 +75,7 @@ def failure_message(solution: Solution, clues: Clues) -> str:
             "it, or check which players `maximize`."
         )
     elif clues.violation is not None and status != Status.NONFINITE:
-        advice = f"There, {clues.violation}, so check that the constraints are feasible. {advice}"
+        advice += f" At that point, {clues.violation}, so check that the constraints are feasible."
     if solution.spectrum is not None:
         leftmost = unstable_eigenvalue(np.asarray(solution.spectrum))
         if leftmost is not None:

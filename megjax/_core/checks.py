@@ -21,10 +21,11 @@ def _where(name: str, path: Any) -> str:
     return name + jax.tree_util.keystr(path)
 
 
-def check_callable(name: str, function: Any, form: str) -> None:
+def check_callable(name: str, function: Any, form: str, advice: str = "") -> None:
     """Raises unless `function` can be called. `form` shows the call expected of it."""
     if not callable(function):
-        raise TypeError(f"`{name}` must be a function `{form}`, got {type(function).__name__}.")
+        kind = type(function).__name__
+        raise TypeError(f"`{name}` must be a function `{form}`, got {kind}.{advice}")
 
 
 @contextlib.contextmanager

@@ -22,6 +22,7 @@ from megjax._core.sets import Box
 from megjax._core.staging import stage
 from megjax._core.tree import Tree, combine, flatten, scalar_dtype
 
+_SEVERAL = " For several constraints, return a list or a dict of arrays from one function."
 _HOW_TO_WRITE = {
     "equalities": "Return what must be 0: `x - 1` for `x == 1`.",
     "inequalities": "Return what must be at most 0: `x - 1` for `x <= 1`.",
@@ -125,7 +126,8 @@ def _warm_start(name: str, given: Tree, zeros: Tree) -> Tree:
     if arrays is None or [x.shape for x in arrays] != [x.shape for x in expected]:
         raise ValueError(
             f"`multipliers.{name}` must be laid out like the value of `{name}`, with shapes "
-            f"{jax.tree.map(np.shape, zeros)}, got {jax.tree.map(np.shape, given)}."
+            f"{jax.tree.map(np.shape, zeros)}, got {jax.tree.map(np.shape, given)}. To start "
+            "the prices at 0, leave them out, or pass `solution.params` in place of a `Solution`."
         )
     if not is_traced(arrays) and not all(np.isfinite(x).all() for x in arrays):
         raise ValueError(f"`multipliers.{name}` holds NaN or infinity. Leave it out to start at 0.")
@@ -174,7 +176,7 @@ def lagrangian(
     check_callable("field", field, "field(params, *args)")
     for name, function in zip(Multipliers._fields, (equalities, inequalities), strict=True):
         if function is not None:
-            check_callable(name, function, f"{name}(params, *args)")
+            check_callable(name, function, f"{name}(params, *args)", _SEVERAL)
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"`args` must be a tuple, got {type(args).__name__}. Write `args=(value,)`."

@@ -1,5 +1,6 @@
 """The loop that every method runs in. `sweep` drives `start`, `judge` and `finish` by itself."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -47,7 +48,7 @@ def start(
 def finish(problem: Problem, method: Method, run: Run) -> Solution:
     """Returns the solution of a run that has ended, without aux."""
     residual = jnp.where(run.ledger.best_at > 0, run.ledger.best_residual, jnp.nan)
-    return Solution(
+    solution = Solution(
         params=run.best,
         status=run.status,
         residual=residual,
@@ -56,8 +57,8 @@ def finish(problem: Problem, method: Method, run: Run) -> Solution:
         history=to_history(run.recorder, run.num_evals, residual),
         residual_step=problem.step,
         backward_error=run.ledger.backward_error,
-        **method.report(run),
     )
+    return dataclasses.replace(solution, **method.report(run))
 
 
 def complete(

@@ -161,4 +161,4 @@ class Method(Protocol):
         """Takes a few steps within `run.budget`, and leaves the point alone if that is 0."""
 
     def report(self, run: Run) -> dict[str, Any]:
-        """Returns the fields of `Solution` that describe the method."""
+        """Returns the fields of `Solution` that the method knows best."""

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from megjax._core.solution import Status
 from megjax._solver.run import Ledger
 
 # The lull after which the rounding floor is measured.
@@ -65,12 +64,3 @@ def has_stalled(
         lull // _LOST >= (_CONSTRAINED_LULL if constrained else LULL) + ledger.best_at
     )
     return calm.reached | jitters | frozen | lost
-
-
-def drift_status(ledger: Ledger) -> jax.Array:
-    """Returns the status of a run whose steps, however long, leave the field the same.
-
-    It has run off, unless half the digits of the params were right: then the steps rounded away.
-    """
-    settled = ledger.least_error < float(jnp.finfo(ledger.least_error.dtype).eps) ** 0.5
-    return jnp.where(settled, jnp.int32(Status.STALLED), jnp.int32(Status.DIVERGED))

@@ -42,6 +42,22 @@ def test_a_slack_limit_does_not_upset_units_a_billion_apart():
     np.testing.assert_allclose(solution.params, [7e9 / 6, 2 / 3], rtol=1e-4)
 
 
+def test_rounding_that_stops_a_feasible_market_is_not_called_divergence():
+    f4 = lambda *entries: np.array(entries, "f4")
+    costs, curves = f4(40, 55, 300, 20, 900, 120), f4(1e-4, 3e-4, 2e-2, 50, 1e-3, 1e7)
+    dirt, capacity = f4(2e3, 9e2, 0.1, 1e-4, 5, 1), f4(1e7, 4e5, 1e5, 1e3, 1e6, 1)
+    field = lambda q, cap: costs + curves * q - 800 + 1e-4 * (q.sum() + q)
+    rules = {"projection": Box(0, capacity), "inequalities": lambda q, cap: dirt @ q - cap}
+    solve = lambda cap: quiet_solve(field, 0 * costs, args=(np.float32(cap),), **rules)
+    # Only the third and fourth firms produce. These are their conditions, and the cap.
+    system = [[0.0202, 1e-4, 0.1], [1e-4, 50.0002, 1e-4], [0.1, 1e-4, 0]]
+    for cap in (10, 30, 100, 300):
+        solution, (third, fourth, _) = solve(cap), np.linalg.solve(system, [500, 780, cap])
+        assert solution.status in (Status.CONVERGED, Status.STALLED)
+        np.testing.assert_allclose(solution.params, [0, 0, third, fourth, 0, 0], rtol=1e-2)
+    assert solve(-1e6).status == Status.DIVERGED
+
+
 def test_a_path_of_caps_in_watts_where_a_bound_dwarfs_the_step():
     costs, dirt = np.array([2e-5, 4e-5, 7e-5]), np.array([9e-4, 4e-4, 0])
     field = lambda q, cap: costs - 2e-4 + 3e-14 * (q.sum() + q)
@@ -219,5 +235,7 @@ def test_bad_input_is_named(options, error, words):
 
 
 def test_a_warm_start_from_other_constraints_is_refused():
-    with pytest.raises(ValueError, match="laid out like the value of `inequalities`"):
+    with pytest.raises(
+        ValueError, match=r"laid out like the value of `inequalities`.*solution\.params"
+    ):
         solve_river(solve_river(), POLLUTION[:1], LIMITS[:1])

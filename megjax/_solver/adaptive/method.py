@@ -13,6 +13,7 @@ import optax
 
 from megjax._core.control import one_kernel, when
 from megjax._core.problem import Problem
+from megjax._core.solution import Status
 from megjax._core.tree import (
     Tree,
     combine,
@@ -23,6 +24,7 @@ from megjax._core.tree import (
     peaks,
     reciprocal,
     scalar_dtype,
+    subtract,
 )
 from megjax._linalg.operator import as_matrix, jacobian
 from megjax._linalg.rows import get_row, set_row, zero_rows
@@ -47,7 +49,6 @@ from megjax._solver.adaptive.plan import (
 from megjax._solver.head_start import HeadStart, extrapolate
 from megjax._solver.run import Limits, Run
 from megjax._solver.scaling import Units, first_units, renew, scaled, steering_interval
-from megjax._solver.stall import drift_status
 from megjax._tuning.rate import step_rates
 from megjax._tuning.ritz import Tuning, inherit, no_tuning
 
@@ -56,6 +57,9 @@ from megjax._tuning.ritz import Tuning, inherit, no_tuning
 _SLOWEST = 35
 # Where the Jacobian vanishes, a first step moves the params by at most this, or their own size.
 _LONGEST_STEP = 1e3
+# Params have run off if they end this share of their size from the best point, which may itself
+# lie a few leaps out. Steps that round away leave them where they were.
+_FLED = 0.1
 
 
 class _State(NamedTuple):
@@ -104,8 +108,16 @@ def _end(
     )
     rescales = jnp.asarray(schedule is not None and schedule.is_slow(run))
     plan = revise(plan, outcome._replace(rescales=rescales, age=run.num_evals), *static)
-    status = jnp.where(run.running & plan.runs_off, drift_status(run.ledger), run.status)
+    status = jnp.where(run.running & plan.runs_off, jnp.int32(Status.STALLED), run.status)
     return plan, run._replace(status=status), size * search.residual
+
+
+def _final_status(run: Run) -> jax.Array:
+    """Tells a run that has drifted off from one whose steps, however long, rounded away."""
+    best = run.best if run.scaling is None else divide(run.best, run.scaling.params)
+    moved, size = peaks(subtract(run.params, best), best)
+    fled = run.state.plan.runs_off & (run.status == Status.STALLED) & (moved > _FLED * size)
+    return jnp.where(fled, jnp.int32(Status.DIVERGED), run.status)
 
 
 @jax.tree_util.register_dataclass
@@ -300,6 +312,7 @@ class SelfTuning:
         with jax.numpy_dtype_promotion("standard"):  # Real hyperparameters meet complex values.
             rates = step_rates(tuning.hyperparams, spectrum)
         return {
+            "status": _final_status(run),
             "hyperparams": tuning.hyperparams,
             "spectrum": spectrum,
             "predicted_rate": jnp.sqrt(jnp.max(rates)),
