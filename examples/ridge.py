@@ -95,6 +95,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, int | None]]:
     counts = {title: race(title, *arrays, axes) for (title, arrays), axes in panels}
     print("\nEvery run that converged matches the direct ridge solution.")
     print("The self-tuned counts include finding the units and the step sizes.")
+    print("The others have their best fixed steps in the data's own units, which raw data defeats.")
     _common.save(picture, options.out, "ridge")
     return counts
 

@@ -137,7 +137,7 @@ def test_the_worst_violation_is_named(w, text):
         ({"equalities": lambda w, _: None}, TypeError, "`equalities` returns None"),
         ({"equalities": lambda w, _: "w"}, TypeError, "`equalities` must return arrays"),
         ({"equalities": lambda w: w}, TypeError, "`equalities` is called with"),
-        ({"inequalities": [caps]}, TypeError, "`inequalities` must be a function"),
+        ({"inequalities": [caps]}, TypeError, "`inequalities` must be a function.*return a list"),
         ({"args": START}, TypeError, "`args`"),
         ({"projection": (None, None)}, ValueError, "`projection`.*not a prefix"),
         ({"multipliers": (0.0, 0.0)}, TypeError, "`multipliers`"),
