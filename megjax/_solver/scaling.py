@@ -50,6 +50,10 @@ _SLOW, _SLOWER = 400, 3.0
 # New scales carry noise and void what the run has learned. So it is not slow, with or without a
 # projection, for as long as it gains this factor in each such interval.
 _BRISK = math.log(1e3)
+# Steering costs a game that is already well scaled up to five times the evaluations. So while a
+# run has its first scales, k intervals need only gain `√k` times this. A steady run, however slow,
+# pulls ahead of that, and one on a plateau falls behind.
+_STEADY = 1.0
 # The share of its evaluations that a run may spend on its scales, beyond a first few.
 _SHARE, _FIRST_PRODUCTS = 0.1, 64
 # Under a projection the scales are steered this often: every so many evaluations, or after that
@@ -65,11 +69,19 @@ _SECANT_SHARE = 0.01
 
 
 class Schedule(NamedTuple):
-    """When the scales were last looked at, the merit then, and when the run may count as slow."""
+    """When the scales are due for a look.
+
+    Attributes:
+        looked_at: the evaluations at the last look.
+        merit: the merit then.
+        slow_at: the evaluations from which the run may count as slow.
+        patient: whether it is under a projection, and has never had to change its scales.
+    """
 
     looked_at: jax.Array
     merit: jax.Array
     slow_at: jax.Array
+    patient: jax.Array
 
     def is_slow(self, run: Run) -> jax.Array:
         """Returns whether the run needs new scales."""
@@ -77,7 +89,8 @@ class Schedule(NamedTuple):
             jnp.maximum(count - self.looked_at, 0).astype(run.merit.dtype)
             for count in (self.slow_at, run.num_evals)
         )
-        brisk = (self.merit - run.merit) * interval > _BRISK * spent
+        owed = jnp.where(self.patient, _STEADY * jnp.sqrt(spent * interval), _BRISK * spent)
+        brisk = (self.merit - run.merit) * interval > owed
         return (run.num_evals >= self.slow_at) & ~brisk
 
 
@@ -142,7 +155,8 @@ def first_units(
         if constrained:
             step = scaled(problem, scaling, None).with_step(params, value, budget > 0).step
             run = run._replace(num_evals=run.num_evals + (budget > 0).astype(jnp.int32))
-    schedule = Schedule(jnp.int32(0), run.merit, jnp.int32(_STEER_EVERY if constrained else _SLOW))
+    slow_at = jnp.int32(_STEER_EVERY if constrained else _SLOW)
+    schedule = Schedule(jnp.int32(0), run.merit, slow_at, jnp.bool_(constrained))
     return run, Units(schedule, step, run.params if constrained else None)
 
 
@@ -237,6 +251,7 @@ def _terms(
         jnp.where(looks, now, schedule.looked_at),
         jnp.where(looks, run.merit, schedule.merit),
         jnp.where(slow, later.clip(max=2**30).astype(jnp.int32), schedule.slow_at),
+        schedule.patient,
     )
     allowed = _FIRST_PRODUCTS + (_SHARE * real).astype(jnp.int32)
     steers = slow & ~first & constrained
@@ -322,4 +337,5 @@ def renew(
             spent + operator.cost * changed.astype(spent.dtype),
         )
     run = run._replace(num_evals=run.num_evals + spent.astype(jnp.int32))
+    schedule = schedule._replace(patient=schedule.patient & ~changed)
     return Renewal(run, units._replace(schedule=schedule), operator, changed, steers)

@@ -296,6 +296,27 @@ def test_a_linear_program_in_random_units(seed):
     np.testing.assert_allclose(rows * prices, -known.ineqlin.marginals, atol=1e-5)
 
 
+def test_a_slow_but_well_scaled_game_with_bounds_pays_little_for_scaling():
+    """Total-variation denoising, of data that is made to have a known answer."""
+    rng, image = np.random.default_rng(0), np.zeros((30, 30))
+    image[5:20, 8:22], image[12:27, 3:12] = 1, -1
+
+    def edges(x):
+        return jnp.stack([jnp.roll(x, 1, axis) - x for axis in (0, 1)])
+
+    jumps, adjoint = jax.vjp(edges, image)
+    dual = np.where(jumps == 0, np.clip(2 * rng.normal(size=jumps.shape), -1, 1), np.sign(jumps))
+    noisy = image + adjoint(dual)[0]
+    field = megjax.minimax_field(
+        lambda p: jnp.sum((p[0] - noisy) ** 2) / 2 + jnp.sum(p[1] * edges(p[0]))
+    )
+    options = {"projection": (megjax.sets.Box(), megjax.sets.Box(-1, 1)), "memory": 32}
+    start = np.zeros_like(image), np.zeros_like(dual)
+    scaled, plain = (megjax.solve(field, start, scale=s, **options) for s in ("auto", None))
+    assert scaled.converged and abs(scaled.params[0] - image).max() <= 1e-6
+    assert 500 < scaled.num_evals <= 1.5 * plain.num_evals
+
+
 def test_scale_none_keeps_the_units():
     args, answer = posed(4, unknowns=0.5, losses=0)
     kept = megjax.solve(one_leaf, np.zeros(SIZE), args=args, scale=None)

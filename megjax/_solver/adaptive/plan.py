@@ -36,8 +36,8 @@ _ROUNDINGS = 10
 
 # A burst is idle if it leaves more than this share: on an affine stretch, and on any other.
 _IDLE_LINEAR, _IDLE = 0.999, 0.98
-# Under a projection the guard is the one to beat. So a burst is idle too if, at its pace, a step
-# for each evaluation so far would not gain this many powers of e.
+# Under a projection, a long basis on the right face is the one to beat. So where there is room for
+# one, a burst is idle too if a step for each evaluation so far would not gain so many powers of e.
 _WORTHWHILE = 30.0
 # So many idle bursts in a row end the phase.
 _STRIKES = 2
@@ -224,7 +224,7 @@ def revise(plan: Plan, outcome: Outcome, basis: int, constrained: bool) -> Plan:
     owed = jnp.where(linear, plan.strikes, jnp.maximum(plan.strikes, 0)) + 1
     idle = ratio > jnp.where(linear, _IDLE_LINEAR, _IDLE)
     pace = -jnp.log(ratio) / outcome.steps.astype(ratio.dtype)
-    if constrained:
+    if constrained and basis > FIRST_DEPTH:
         idle |= pace * outcome.age.astype(pace.dtype) < _WORTHWHILE
     strikes = jnp.where(idle, owed, credit)
     stale = jnp.where(estimated, mismatch > _FRESH, plan.stale | (~linear & ~foresaw))
