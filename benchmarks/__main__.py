@@ -18,8 +18,6 @@ from benchmarks.harness import Config, Table
 
 FOLDER = Path(__file__).resolve().parent
 DOCS = FOLDER.parent / "docs" / "benchmarks.md"
-# These check another benchmark's method, and are slow. A full run leaves them out unless named.
-_ON_REQUEST = ("races",)
 
 
 def find_benchmarks() -> dict[str, str]:
@@ -81,12 +79,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     except ValueError as error:
         parser.error(f"--device: {error}")
 
-    usual = [name for name in sources if config.quick or name not in _ON_REQUEST]
     selection = options.only or ["benchmarks"]
     stem = "-".join([*selection, config.device, config.dtype] + ["quick"] * config.quick)
     json_path = options.json or Path("out") / f"{stem}.json"
     results: dict[str, list[Table]] = {}
-    for name in options.only or usual:
+    for name in options.only or sources:
         print(f"Running {name} ...", file=sys.stderr, flush=True)
         start = time.perf_counter()
         with config.active():

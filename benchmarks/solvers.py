@@ -19,10 +19,10 @@ import jax
 import numpy as np
 
 import megjax
-from benchmarks import _baselines, races
+from benchmarks import _baselines, _races
+from benchmarks._races import PEERS, RESTARTED_GMRES
 from benchmarks.harness import Config, Table, averages, log, timed
 from benchmarks.problems import FAMILIES
-from benchmarks.races import PEERS, RESTARTED_GMRES
 
 # A peer is cut off at this many times the fastest peer's time, and counts as that. The margin is
 # wide, because a compiled loop's time limit is only an estimate.
@@ -49,7 +49,7 @@ class Row:
     dense: bool
     caps: Mapping[str, float]
     seconds: Mapping[str, float]
-    settings: Mapping[str, races.Setting]
+    settings: Mapping[str, _races.Setting]
     num_evals: int
 
     def speedup(self, peers: Collection[str]) -> float:
@@ -87,7 +87,7 @@ def measure(
     kind = FAMILIES[family]
     problem = kind.build(size)
     field, start, args = problem.field, problem.start, problem.args
-    cap = cap or (1.0 if config.quick else races.time_cap(problem, kind.dense))
+    cap = cap or (1.0 if config.quick else _races.time_cap(problem, kind.dense))
     thunks: dict[str, Callable[[], Any]] = {}
     samples: dict[str, list[float]] = {}
 
@@ -116,7 +116,7 @@ def measure(
         return _CLOSE * record(RESTARTED_GMRES if peer in RESTARTED_GMRES else PEERS)
 
     search_size = min(size, config.scaled(kind.sizes[0]))
-    ranked = {p: races.race(p, family, search_size, config) for p in PEERS if p in only}
+    ranked = {p: _races.race(p, family, search_size, config) for p in PEERS if p in only}
     settings, caps = {peer: ranked[peer][0][1] for peer in ranked}, {}
     # The likely winner goes first, so that the others are cut off early.
     for peer in sorted(ranked, key=lambda peer: ranked[peer][0][0]):
@@ -201,7 +201,7 @@ def tables(rows: Sequence[Row], config: Config) -> list[Table]:
     # One row for each family: that of its last, largest problem.
     largest = {row.name.partition(",")[0]: row for row in rows}
     settings = [
-        [name, *map(races.describe, row.settings.values())] for name, row in largest.items()
+        [name, *map(_races.describe, row.settings.values())] for name, row in largest.items()
     ]
     return [
         _time_table(rows, peers, config),

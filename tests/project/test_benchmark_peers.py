@@ -11,7 +11,7 @@ import scipy.optimize
 import scipy.sparse.linalg
 
 import megjax
-from benchmarks import _baselines, _peers, constrained, problems, races, real, robustness, solvers
+from benchmarks import _baselines, _peers, _races, constrained, problems, real, robustness, solvers
 from benchmarks.harness import Config
 
 RNG = np.random.default_rng(0)
@@ -164,13 +164,17 @@ def test_times_are_set_against_the_fastest_peer_and_the_best_gmres_on_each_probl
     assert "0.79× in geometric mean (median 2.00×) and 2.00× at worst (a)" in table.summary
 
 
-def test_a_bad_race_counts_only_where_it_changes_the_fastest_peer():
-    found = {
-        "GMRES (JAX)": races.Check(9.0, 3.0, {}),
-        "Anderson": races.Check(1.0, 1.0, {}),
-        "BiCGStab": races.Check(np.inf, np.inf, {}),
-    }
-    assert races.table({"toy": found}).rows == [["toy", 3, 1, None, 1, 3]]
+def test_a_race_finds_the_best_setting_beyond_a_worse_one(monkeypatch):
+    seconds = {5: 3.0, 10: 4.0, 20: 2.0, 50: 2.5, 100: 1.0}
+
+    def peer(problem, rtol, restart, forcing):
+        answer = np.linalg.solve(problem.args[0], -problem.args[1])
+        return lambda allowed: (seconds[restart], answer)
+
+    monkeypatch.setitem(_races.PEERS, "GMRES (lineax)", peer)
+    monkeypatch.setattr(_races, "timed", lambda run: run())
+    ranked = _races.race.__wrapped__("GMRES (lineax)", "bilinear", 10, Config())
+    assert [setting["restart"] for _, setting in ranked] == [100, 20, 50, 5, 10]
 
 
 def test_the_network_game_has_25_leaves():
