@@ -86,7 +86,7 @@ def race(peer: str, family: str, size: int, config: Config) -> list[tuple[float,
     tried: list[tuple[float, Setting]] = []
 
     def score(setting: Setting) -> float:
-        """Returns a run's seconds. Those of an unfinished one are extrapolated from its residual."""
+        """Returns the seconds of a run, extrapolated from its residual if it is cut off."""
         record = min((seconds for seconds, _ in tried), default=math.inf)
         allowed = min(time_cap(problem, FAMILIES[family].dense), _PATIENCE * record)
         run = functools.partial(PEERS[peer](problem, config.rtol, **setting), allowed)
