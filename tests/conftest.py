@@ -18,7 +18,9 @@ if jax.__version_info__ < (0, 11):
 os.environ["XLA_FLAGS"] = " ".join(_flags)
 # JAX's caches hold millions of objects, which the collector would otherwise scan again and again.
 gc.set_threshold(100_000, 50, 100)
-jax.config.update("jax_platforms", "cpu")
+# JAX_PLATFORMS=cuda,cpu runs the tests on a GPU, whose memory their processes must then share.
+jax.config.update("jax_platforms", os.environ.get("JAX_PLATFORMS") or "cpu")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
