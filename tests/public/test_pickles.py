@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import megjax
@@ -121,3 +122,43 @@ class TestFormat2:
         np.testing.assert_allclose(params, stored[name]["four_steps_later"], rtol=1e-5)
         evaluated = megjax.eval_params(state, params)
         np.testing.assert_allclose(evaluated, stored[name]["evaluated"], rtol=1e-5)
+
+
+class TestFormat3:
+    """Release 0.3 made these from the same game as those of format 2."""
+
+    field = staticmethod(TestFormat2.field)
+
+    @pytest.fixture
+    def stored(self):
+        return pickle.loads(FIXTURE.with_name("public_classes_0.3.pickle").read_bytes())
+
+    def test_solutions_are_whole_and_warm_start(self, stored):
+        earlier = stored["solution"]
+        assert earlier.converged and earlier.history.residual.shape == (8,)
+        assert earlier.spectrum.size and earlier.predicted_rate < 1
+        np.testing.assert_allclose(earlier.params, [[2.25, 2.25], [1.25, 1.25]], rtol=1e-5)
+        found = megjax.solve(self.field, earlier, args=(2.0,))
+        np.testing.assert_allclose(found.params, [[2.5, 2.5], [1.5, 1.5]], rtol=1e-5)
+        found = megjax.solve(self.field, stored["priced"], inequalities=lambda p: p[0] - 1.5)
+        np.testing.assert_allclose(found.multipliers.inequalities, 1, rtol=1e-4)
+        found = megjax.solve(lambda w: w - 4, stored["sparse"], prox=megjax.penalties.L1(1.0))
+        np.testing.assert_allclose(found.params, 3, rtol=1e-5)
+
+    def test_penalties_and_sets(self, stored):
+        elastic, groups = stored["penalties"]
+        np.testing.assert_allclose(elastic(np.array([3.5, 1.0, -9.0]), 1.0), [1.5, 0.5, -1])
+        np.testing.assert_allclose(groups(np.array([[3.0, 4.0]]), 1.0), [[1.5, 2]])
+        np.testing.assert_allclose(stored["rows"](np.array([[3.0, 4.0]])), [[0.6, 0.8]])
+
+    @pytest.mark.parametrize("name", ["extrapolated", "game_muon"])
+    def test_an_optimizer_resumes(self, stored, name):
+        optimizer = {
+            "extrapolated": megjax.extrapolated(optax.adam(0.1)),
+            "game_muon": megjax.game_muon(0.1),
+        }[name]
+        params, state = stored[name]["params"], stored[name]["state"]
+        step = jax.jit(lambda params, state: megjax.step(optimizer, self.field, params, state))
+        for _ in range(4):
+            params, state = step(params, state)
+        np.testing.assert_allclose(params, stored[name]["four_steps_later"], atol=1e-4)
