@@ -12,7 +12,7 @@ import numpy as np
 
 from megjax._backend.arrays import xp
 from megjax._backend.control import when
-from megjax._core.problem import SECANT_SHARE, Problem
+from megjax._core.problem import SECANT_SHARE, Problem, real_like
 from megjax._core.solution import Scaling
 from megjax._core.tree import (
     Array,
@@ -145,7 +145,9 @@ def first_units(
     constrained, ones = problem.prox is not None, powers_of_two(zeros_like(moduli(run.params)))
     run = run._replace(scaling=Scaling(ones, ones))
     if given is not None:
-        logs = (each(lambda x: xp.nan_to_num(xp.log2(x)), tree) for tree in given[::-1])
+        # A `Solution` stores its scales in float32, but `tie` was traced in the params' precision.
+        exponent = lambda x, w: xp.nan_to_num(xp.log2(cast(x, real_like(w))))  # noqa: E731
+        logs = (each(exponent, tree, run.params) for tree in given[::-1])
         run = _shifted(run, Scales(*map(problem.tied, logs)))[0]
         if constrained:
             step = run.game(problem).with_step(run.params, run.value, budget > 0).step

@@ -12,6 +12,8 @@ import pytest
 import megjax
 from benchmarks.problems import families
 from examples import two_vehicles as road
+from megjax.penalties import L1, GroupL1
+from megjax.sets import Ball, Box, Simplex
 from tests.solver.tools import affine, bent, quiet_solve, with_eigenvalues
 
 SIZE, CUBIC = 120, 0.05
@@ -179,6 +181,39 @@ def test_many_leaves_make_a_program_no_larger_than_one():
         return jax.jit(lambda w: megjax.solve(field, w)).lower(start).as_text().count("\n")
 
     assert lines(25) <= 1.5 * lines(1)
+
+
+TERMS = {
+    "box": Box(0, 1),
+    "ball": Ball(),
+    "balls": Ball(axis=-1),
+    "simplex": Simplex(),
+    "simplices": Simplex(axis=-1),
+    "segments": Simplex(segments=np.array([[0, 0, 1], [1, 1, 0]])),
+    "l1": L1(0.3, within=Box(-1, 1)),
+    "group": GroupL1(0.5),
+    "groups": GroupL1(0.5, axis=-1),
+}
+
+
+def all_pulled(players, targets):
+    return jax.tree.map(lambda w: w - targets, players)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_warm_start_under_every_set_and_penalty(dtype, compiled):
+    """Each player is pulled to the targets, so their answer is the proximal point of those."""
+    solution = dict.fromkeys(TERMS, np.zeros((2, 3), dtype))
+    for targets in np.random.default_rng(0).normal(size=(3, 2, 3)).astype(dtype):
+        solution = megjax.solve(
+            all_pulled, solution, args=(targets,), prox=TERMS, compiled=compiled
+        )
+        for name, term in TERMS.items():
+            is_set = isinstance(term, Box | Ball | Simplex)
+            expected = term(targets) if is_set else term(targets, 1.0)
+            assert solution.params[name].dtype == dtype
+            np.testing.assert_allclose(solution.params[name], expected, atol=1e-4, err_msg=name)
 
 
 @functools.cache
