@@ -3,7 +3,7 @@
 Draws MEG's three modes and the three spectra that it is optimal for. Then it races MEG against
 gradient descent (GD), GD with momentum (GDM) and extragradient (EG) on a game whose eigenvalues
 form a cross, exactly and perturbed. The rivals get their step sizes from theory and from the
-paper's grids.
+paper's grids. A last picture sets the coefficients that `auto_meg` finds beside the optimal ones.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +19,11 @@ from megjax import Hyperparams, plot, theory
 from megjax.games import Game, quadratic_game
 
 CROSS = megjax.Cross(1, 200, 99.5)
+SHAPES = {
+    "Two intervals": megjax.TwoIntervals(1, 20, 181, 200),
+    "Cross": CROSS,
+    "Shifted imaginary": megjax.ShiftedImaginary(1, 10, 0.5),
+}
 RTOL = 1e-8
 # A grid point that needs more evaluations is no contender.
 GRID_BUDGET = 6000
@@ -88,15 +93,38 @@ def draw_modes() -> Figure:
 def draw_spectra() -> Figure:
     """Draws each shape of spectrum under its optimal tuning, whose robust region it fills."""
     picture = _common.figure(13, 4)
-    shapes = {
-        "Two intervals": megjax.TwoIntervals(1, 20, 181, 200),
-        "Cross": CROSS,
-        "Shifted imaginary": megjax.ShiftedImaginary(1, 10, 0.5),
-    }
-    for ax, (name, shape) in zip(picture.subplots(1, 3), shapes.items(), strict=True):
+    for ax, (name, shape) in zip(picture.subplots(1, 3), SHAPES.items(), strict=True):
         hyperparams = megjax.tune(shape)
         plot.spectrum(shape, hyperparams, ax=ax).legend(**_BELOW)
         ax.set_title(f"{name}: rate {megjax.convergence_rate(hyperparams, shape):.3f}")
+    return picture
+
+
+def found_hyperparams(game: Game, num_steps: int) -> Hyperparams:
+    """Returns those of each step of `auto_meg`, stacked."""
+    optimizer = megjax.auto_meg()
+
+    def advance(carry: tuple, _: None) -> tuple[tuple, Hyperparams]:
+        params, state = megjax.step(optimizer, game.field, *carry, *game.args)
+        return (params, state), state.hyperparams
+
+    return jax.lax.scan(advance, (game.params, optimizer.init(game.params)), length=num_steps)[1]
+
+
+def draw_coefficients(dim: int, num_steps: int) -> Figure:
+    """Draws the three numbers that decide a step on an affine field: h + α, h γ and m."""
+    picture = _common.figure(13, 7)
+    columns = picture.subplots(3, 3, sharex=True).T
+    for column, (name, shape) in zip(columns, SHAPES.items(), strict=True):
+        both = found_hyperparams(quadratic_game(shape, dim), num_steps), megjax.tune(shape)
+        found, optimal = ((h + alpha, h * gamma, m) for h, gamma, m, alpha, _ in both)
+        for ax, label, steps, best in zip(column, ("h + α", "h γ", "m"), found, optimal):  # noqa: B905
+            ax.plot(np.arange(1, num_steps + 1), steps, ".-", label="auto_meg")
+            ax.axhline(best, color="black", linestyle="--", label="the paper's optimum")
+            ax.set_ylabel(label)
+        column[0].set_title(name)
+        column[-1].set_xlabel("step")
+    columns[0][0].legend()
     return picture
 
 
@@ -154,6 +182,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         _common.save(draw_grids(sweeps["exact"]), options.out, "paper_grids")
         _common.save(draw_modes(), options.out, "paper_modes")
         _common.save(draw_spectra(), options.out, "paper_spectra")
+        coefficients = draw_coefficients(10 * dim, 5 if options.quick else 30)
+        _common.save(coefficients, options.out, "paper_coefficients")
 
 
 if __name__ == "__main__":

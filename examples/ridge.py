@@ -24,6 +24,8 @@ from megjax.games import Game
 RHO, MAX_EVALS = 1.0, 100_000
 # A run that says it has converged must have the weights to this share of their length.
 ACCURACY = 1e-6
+# These must converge. The rivals may fail.
+REQUIRED = "solve, self-tuned", "auto_meg (optax)"
 
 
 def fastest(make_method: Callable[[Any], Hyperparams], game: Game) -> Hyperparams:
@@ -69,13 +71,14 @@ def race(
         error = np.linalg.norm(solution.params[0] - direct) / np.linalg.norm(direct)
         note = "" if solution.converged else "  did not converge"
         print(f"  {name:<24}{int(solution.num_evals):>11}{error:>10.0e}{note}", flush=True)
-        excused = method is not None and not solution.converged
+        excused = name not in REQUIRED and not solution.converged
         if not (excused or (solution.converged and error < ACCURACY)):
             raise SystemExit(f"{name} missed the direct solution.")
         megjax.plot.convergence(solution, rate=False, label=name, ax=axes)
         counts[name] = int(solution.num_evals) if solution.converged else None
 
     run("solve, self-tuned", None)
+    run("auto_meg (optax)", megjax.auto_meg())
     with warnings.catch_warnings(action="ignore", category=megjax.ConvergenceWarning):
         for name, method in rivals(game).items() if with_rivals else ():
             run(name, method)
@@ -98,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, int | None]]:
     panels = zip(data.items(), picture.subplots(1, 2, sharey=True), strict=True)
     counts = {title: race(title, *arrays, axes, options.rivals) for (title, arrays), axes in panels}
     print("\nEvery run that converged matches the direct ridge solution.")
-    print("The self-tuned counts include finding the units and the step sizes.")
+    print("Neither `solve` nor `auto_meg` is given a step size, and all their tuning is counted.")
     if options.rivals:
         print("The others have their best fixed steps in the given units, which raw data defeats.")
     else:

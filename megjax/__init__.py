@@ -11,13 +11,20 @@ from megjax._core.solution import ConvergenceWarning, History, Scaling, Solution
 from megjax._nash.check import NashCheck, check_nash
 from megjax._nash.gap import duality_gap
 from megjax._optim.adam import meg_adam
+from megjax._optim.auto.optimizer import auto_meg
 from megjax._optim.averaging import averaged
 from megjax._optim.extrapolation import extrapolated
 from megjax._optim.game_adam import game_adam
 from megjax._optim.iterates import eval_params
 from megjax._optim.muon import game_muon
 from megjax._optim.optimizer import meg
-from megjax._optim.state import AveragedState, ExtrapolatedState, GameAdamState, MegState
+from megjax._optim.state import (
+    AutoMegState,
+    AveragedState,
+    ExtrapolatedState,
+    GameAdamState,
+    MegState,
+)
 from megjax._optim.stepping import step
 from megjax._solver.call import solve
 from megjax._sweep.loop import sweep_loop
@@ -31,6 +38,7 @@ from megjax._tuning.shapes import Cross, ShiftedImaginary, TwoIntervals
 __version__ = "0.3.0"
 
 __all__ = [
+    "AutoMegState",
     "AveragedState",
     "ConvergenceWarning",
     "Cross",
@@ -48,6 +56,7 @@ __all__ = [
     "Sweep",
     "TrainingSweep",
     "TwoIntervals",
+    "auto_meg",
     "autotune",
     "averaged",
     "check_nash",

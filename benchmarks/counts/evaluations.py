@@ -10,6 +10,7 @@ import optax
 
 import megjax
 from benchmarks import _baselines
+from benchmarks.counts import _auto
 from benchmarks.harness import Config, Table, averages, log, quiet_failures
 from benchmarks.problems import Problem, affine_problems, flatten, nonaffine_problems, ridge_pairs
 
@@ -213,10 +214,17 @@ def raw_data_table(pairs: Mapping[str, tuple[Problem, Problem]]) -> Table:
 
 
 def run(config: Config) -> list[Table]:
-    """Measures the affine problems, then the others, then the cost of raw data."""
-    affine = [measure(p, affine_peers, config.rtol) for p in affine_problems(config)]
-    others = [measure(p, nonaffine_peers, config.rtol) for p in nonaffine_problems(config)]
+    """Measures `auto_meg` and `solve` on the affine problems and on the others."""
+    affine_games, other_games = affine_problems(config), nonaffine_problems(config)
+    affine = [measure(p, affine_peers, config.rtol) for p in affine_games]
+    others = [measure(p, nonaffine_peers, config.rtol) for p in other_games]
     return [
+        _auto.affine_table(affine_games, [row.peers[0].evals for row in affine], config),
+        _auto.nonaffine_table(other_games, [row.peers[0].evals for row in others], config),
+        _auto.single_precision_table(config),
+        _auto.monotone_table(config),
+        _auto.projected_table(config),
+        _auto.batches_table(config),
         affine_table(affine, config.rtol),
         nonaffine_table(others, config.rtol),
         raw_data_table(ridge_pairs(config)),

@@ -131,6 +131,35 @@ def _growth_table(config: Config, leaves: int) -> Table:
     )
 
 
+def _auto_table(config: Config) -> Table:
+    """Times six calls on a cheap field, which make whole steps of both optimizers."""
+    size, rows = config.scaled(1e6, 1e2), []
+    optimizers = {"auto_meg": megjax.auto_meg(), "meg": OPTIMIZERS["meg"]}
+
+    def call(optimizer: optax.GradientTransformation, slopes: Any, carry: Any) -> Any:
+        params, state = carry
+        gradients = jax.tree.map(lambda w, slope: slope**2 * w - 1, params, slopes)
+        updates, state = optimizer.update(gradients, state, params)
+        return optax.apply_updates(params, updates), state
+
+    for leaves in (1,) if config.quick else (1, 20):
+        slopes, thunks = random_tree(size, leaves, config.dtype), {}
+        for name, optimizer in optimizers.items():
+            params = random_tree(size, leaves, config.dtype)
+            compiled = jax.jit(functools.partial(call, optimizer), donate_argnums=1)
+            carry = params, optimizer.init(params)
+            thunks[name] = _repeated(functools.partial(compiled, slopes), carry, 6)
+        ours, meg = compare(thunks, repeats=2 if config.quick else 21).values()
+        copies = _bytes(optimizers["auto_meg"].init(slopes)) / _bytes(slopes)
+        times = 1e3 * ours.seconds / 6, 1e3 * meg.seconds / 6, ours.seconds / meg.seconds
+        rows.append([leaves, *times, ours.compile_seconds, copies])
+    columns = ["leaves", "auto_meg, ms", "meg, ms", "ratio", "compile, s", "state / params"]
+    return Table(
+        "auto", f"One compiled call of `auto_meg` on {size} params, in place", columns, rows
+    )
+
+
 def run(config: Config) -> list[Table]:
-    """Returns the cost of an update, and the growth of the cost of a step."""
-    return [_update_table(config, 2 if config.quick else 100), _growth_table(config, 2)]
+    """Returns the cost of an update, the growth of the cost of a step, and `auto_meg`'s cost."""
+    leaves = 2 if config.quick else 100
+    return [_update_table(config, leaves), _growth_table(config, 2), _auto_table(config)]

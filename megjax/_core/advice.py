@@ -27,6 +27,7 @@ class Clues(NamedTuple):
     Attributes:
         self_tuned: whether it had no `method`.
         method_projects: whether its optimizer has a projection of its own.
+        method_strays: whether it is `auto_meg` without the projection that the game has.
         reversed_sign: whether the field fell along the way that the run went.
         unbounded: whether the players' own params ran off.
         violation: names the constraint that the result violates most, beyond rounding.
@@ -34,6 +35,7 @@ class Clues(NamedTuple):
 
     self_tuned: bool
     method_projects: bool
+    method_strays: bool
     reversed_sign: bool
     unbounded: bool
     violation: str | None
@@ -86,6 +88,8 @@ def failure_message(solution: Solution, clues: Clues) -> str:
     faded = solution.residual < np.finfo(solution.residual.dtype).tiny and not error < 1
     if clues.method_projects and solution.residual_step is None:
         advice = "`method` has a projection that the residual ignores. Pass it to `solve` too."
+    elif clues.method_strays:
+        advice = "`auto_meg` must know the set. Pass it too: `auto_meg(projection=...)`."
     elif status == Status.STALLED and faded:
         advice = (
             "The field has underflowed to 0 on a plateau, which is no solution. Start nearer to "

@@ -1,5 +1,6 @@
 """The optax transformations.
 
+- `auto/`: `auto_meg`, which picks its own coefficients.
 - `game_adam`: Adam with a look-ahead, in one call a step.
 - `extrapolation`: `extrapolated`, a look-ahead around any optimizer. `muon` builds on it.
 - `optimizer`: `meg`, whose step takes two calls. `advance` holds the two halves.

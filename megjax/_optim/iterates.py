@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import optax
 
 from megjax._core.tree import Tree, epsilon
+from megjax._optim.auto.control import ITERATE
 from megjax._optim.entries import displacement
 from megjax._optim.lead import follow_edit
 from megjax._optim.state import (
+    AutoMegState,
     AveragedState,
     ExtrapolatedState,
     GameAdamState,
@@ -22,13 +24,17 @@ from megjax._optim.state import (
     nodes,
 )
 
-_OURS = MegState, GameAdamState, ExtrapolatedState, AveragedState
+_OURS = MegState, AutoMegState, GameAdamState, ExtrapolatedState, AveragedState
 
 _NOT_LAST: dict[type, str] = {
     MegState: (
         "A transformation follows `meg` in a chain. If it changes the updates, it also changes "
         "the way back from the look-ahead point, and the iterate drifts. Put it before `meg`; "
         "to scale the step, schedule `learning_rate`."
+    ),
+    AutoMegState: (
+        "A transformation follows `auto_meg` in a chain. If it changes the updates, the probes "
+        "land in the wrong places. Put it before `auto_meg`, which needs no learning rate."
     ),
     GameAdamState: (
         "A transformation follows `game_adam` in a chain. If it changes the updates, the params "
@@ -87,7 +93,7 @@ def _is_followed(kind: type, node: Any) -> bool:
     links = list(node.values() if isinstance(node, dict) else node)
     for position, link in enumerate(links):
         for found in nodes(link, kind):
-            copy = found.anchor if kind is MegState else found.lead
+            copy = found.anchor if kind in (MegState, AutoMegState) else found.lead
             # Masked links that follow a masked optimizer are taken to be for the other players.
             leaves_players_out = bool(nodes(copy, optax.MaskedNode))
             for later in links[position + 1 :] if jax.tree.leaves(copy) else ():
@@ -144,8 +150,11 @@ def take(stored: Tree, params: Tree, chosen: Any = True) -> Tree:
 
 def feasible_start(state: optax.OptState, params: Tree) -> Tree:
     """Returns `params`, with the projected start of each optimizer that has taken no step."""
-    for found in nodes(state, (MegState, GameAdamState, ExtrapolatedState)):
-        if isinstance(found, MegState):
+    for found in nodes(state, (MegState, AutoMegState, GameAdamState, ExtrapolatedState)):
+        if isinstance(found, AutoMegState):
+            waiting = found.constrained & (found.control["phase"] == ITERATE)
+            params = take(found.anchor, params, waiting & (found.count == 0))
+        elif isinstance(found, MegState):
             waiting = found.constrained & ~found.looking_ahead
             params = take(found.anchor, params, waiting & (found.count == 0))
         else:
@@ -175,6 +184,8 @@ def iterate_of(state: optax.OptState, params: Tree) -> Tree:
     for found in nodes(state, MegState):
         away = found.looking_ahead | found.rejected | found.constrained
         params = take(found.anchor, params, away)
+    for found in nodes(state, AutoMegState):
+        params = take(found.anchor, params)
     for found in nodes(state, optax.contrib.ScheduleFreeState):
         params = _merge(functools.partial(_schedule_free_iterate, found.b1), params, found.z)
     if nodes(state, optax.LookaheadState) and isinstance(params, optax.LookaheadParams):
@@ -199,8 +210,9 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
     """Returns the params to evaluate or publish: the iterate, or under `averaged` its average.
 
     The params that a loop holds are a look-ahead point: always with `game_adam`, `game_muon` and
-    `extrapolated`, and after every other call with `meg`. With a projection the iterate is always
-    feasible, even at the start.
+    `extrapolated`, and after every other call with `meg`. With `auto_meg` they are a probe, or a
+    step that has yet to be accepted. With a projection the iterate is always feasible, even at the
+    start.
 
     Of optax's own optimizers, a schedule-free one gives its average, and `optax.lookahead` gives a
     pair that holds the slow weights twice. Those wrappers, `mechanize` and `sam` change the updates

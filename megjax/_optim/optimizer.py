@@ -41,7 +41,8 @@ def check_setting(name: str, value: Any) -> None:
     check_hyperparam(name, value)
 
 
-def _as_flag(restart: Any) -> jax.Array:
+def as_flag(restart: Any) -> jax.Array:
+    """Checks the argument `restart` of `update`."""
     if not isinstance(restart, bool | np.generic | np.ndarray | jax.Array) or (
         np.ndim(restart) or jnp.result_type(restart) != np.bool_
     ):
@@ -154,7 +155,7 @@ def meg(
         check_state(state, MegState)
         require_params(params, NEEDS_PARAMS)
         params = check_update(updates, state.anchor, params)
-        asked = _as_flag(restart)
+        asked = as_flag(restart)
         if is_stand_in(params):
             return updates, state
         state = jax.tree.map(jnp.asarray, state)

@@ -27,7 +27,7 @@ def _varying_like(array: jax.Array, params: Tree) -> jax.Array:
     return jax.lax.pcast(array, tuple(sorted(missing, key=str)), to="varying") if missing else array
 
 
-def new_scalar(value: int, dtype: Any, params: Tree) -> jax.Array:
+def new_scalar(value: Any, dtype: Any, params: Tree) -> jax.Array:
     """Returns a scalar of the state, which varies over the mesh axes that all the params do."""
     return _varying_like(jnp.full((), value, dtype), params)
 
@@ -49,8 +49,19 @@ def placed_like(state: Tree, params: Tree) -> Tree:
     return jax.tree.map_with_path(place, state)
 
 
+def _shared_axes(array: jax.Array, counter: jax.Array) -> tuple[Any, ...]:
+    """Returns the mesh axes along which shards of `array` share the state's `counter`."""
+    return tuple(sorted(varying_axes(array) - varying_axes(counter), key=str))
+
+
+def sum_over_shards(terms: list[jax.Array], counter: jax.Array) -> list[jax.Array]:
+    """Adds up each of one leaf's `terms` over all the shards that share the state's `counter`."""
+    shared = (_shared_axes(term, counter) for term in terms)
+    return [jax.lax.psum(x, axes) if axes else x for x, axes in zip(terms, shared, strict=True)]
+
+
 def finite_on_all_shards(tree: Tree, counter: jax.Array) -> jax.Array:
     """Returns whether `tree` is finite on all the shards that share the state's `counter`."""
     finite = all_finite(tree)
-    shared = tuple(sorted(varying_axes(finite) - varying_axes(counter), key=str))
+    shared = _shared_axes(finite, counter)
     return jax.lax.pmin(finite.astype(jnp.int32), shared) == 1 if shared else finite

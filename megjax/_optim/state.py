@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from megjax._core.hyperparams import Hyperparams
 from megjax._core.tree import Tree
 from megjax._optim.shards import new_scalar, zeros_sharded_like
 
@@ -47,6 +48,49 @@ class MegState(NamedTuple):
     constrained: jax.Array
     anchor: Tree
     velocity: Tree
+
+
+class AutoMegState(NamedTuple):
+    """The state of `auto_meg`: five copies of the params, in at least float32, and scalars.
+
+    Checkpoints depend on these names, their order and their dtypes, so they will not change.
+
+    Attributes:
+        count: the number of steps so far, rejected and dropped ones included. int32.
+        num_rejected: the number of steps taken back because the gradient was not as predicted. A
+            few are normal. If it keeps rising with `count`, the gradients are noisy. int32.
+        dropped_in_a_row: the number of calls since the last finite gradient. int32.
+        dropped: the number of steps dropped in all, for a non-finite gradient. int32.
+        constrained: whether the optimizer has a projection. bool.
+        hyperparams: the `Hyperparams` with which `meg` would have taken the last step.
+        control: the scalars that steer the next calls, by name. They are of no use to a loop.
+        anchor: the last accepted iterate, laid out like the params.
+        gradient: the field there.
+        probed: the change in the residual over the first probe of the step under way.
+        velocity: the last step.
+        predicted: the change in the residual that was predicted for it.
+
+    Example:
+        >>> import megjax
+        >>> optimizer = megjax.auto_meg()
+        >>> _, state = megjax.step(optimizer, lambda w: 4 * (w - 1), 2.0, optimizer.init(2.0))
+        >>> rate = state.hyperparams.learning_rate + state.hyperparams.direct_rate
+        >>> round(float(rate), 2), int(state.num_rejected)
+        (0.25, 0)
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    num_rejected: jax.Array
+    dropped_in_a_row: jax.Array
+    dropped: jax.Array
+    constrained: jax.Array
+    hyperparams: Hyperparams
+    control: dict[str, jax.Array]
+    anchor: Tree
+    gradient: Tree
+    probed: Tree
+    velocity: Tree
+    predicted: Tree
 
 
 class GameAdamState(NamedTuple):

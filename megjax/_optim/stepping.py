@@ -11,6 +11,13 @@ from megjax._core.checks import as_params, call_on_params, check_callable, split
 from megjax._core.fields import Field
 from megjax._core.tree import Tree
 from megjax._optim.arguments import check_optimizer
+from megjax._optim.auto.control import (
+    ITERATE,
+    PROPOSAL,
+    Control,
+    always_checking,
+    without_momentum,
+)
 from megjax._optim.iterates import (
     eval_params,
     feasible_start,
@@ -20,6 +27,7 @@ from megjax._optim.iterates import (
     warn_if_not_last,
 )
 from megjax._optim.state import (
+    AutoMegState,
     ExtrapolatedState,
     GameAdamState,
     MegState,
@@ -28,7 +36,7 @@ from megjax._optim.state import (
     select,
 )
 
-__all__ = ["eval_params", "find_state", "is_stuck", "step"]
+__all__ = ["eval_params", "find_auto_state", "find_state", "is_stuck", "step"]
 
 # Each drop in a row halves the look-ahead. After this many it is a millionth of what it was, so
 # the field is not finite at the iterate itself.
@@ -56,11 +64,18 @@ def find_state(state: optax.OptState) -> MegState | None:
     return next(iter(_find_states(state)), None)
 
 
+def find_auto_state(state: optax.OptState) -> AutoMegState | None:
+    """Returns the state of `auto_meg` inside any wrappers, or None for another optimizer."""
+    return next((x for x in nodes(state, AutoMegState) if jax.tree.leaves(x.anchor)), None)
+
+
 def is_stuck(state: optax.OptState) -> jax.Array:
     """Returns whether some player's optimizer is dropping every step."""
     stuck = jnp.array(False)
     for found in nodes(state, (MegState, GameAdamState, ExtrapolatedState)):
         stuck |= found.dropped_in_a_row >= jnp.clip(found.count, 1, _HOPELESS_DROPS)
+    for found in nodes(state, AutoMegState):  # Its drops are calls, and a first step takes three.
+        stuck |= found.dropped_in_a_row >= jnp.clip(found.count, 3, _HOPELESS_DROPS)
     return stuck
 
 
@@ -79,6 +94,33 @@ def _drop_stuck_steps(state: optax.OptState) -> optax.OptState:
     return _map_nodes(release, state, optax.ApplyIfFiniteState)
 
 
+def _steered(state: optax.OptState, change: Callable[[Control], Control]) -> optax.OptState:
+    """Applies `change` to the control of `auto_meg`."""
+
+    def steer(found: AutoMegState) -> AutoMegState:
+        return found._replace(control=change(Control(**found.control))._asdict())
+
+    return _map_nodes(steer, state, AutoMegState)
+
+
+def _abandon_probes(params: Tree, state: optax.OptState) -> tuple[Tree, optax.OptState]:
+    """Sends `auto_meg` back to its iterate if it is in the middle of a step, as after a rejection.
+
+    The next call may see another batch, and a difference between two batches is no derivative.
+    """
+    if nodes(state, optax.MultiStepsState):
+        return params, state
+
+    def abandon(control: Control) -> Control:
+        at_iterate = without_momentum(control)._replace(phase=ITERATE)
+        return select(control.phase == PROPOSAL, control, at_iterate)
+
+    state = _steered(state, abandon)
+    for found in nodes(state, AutoMegState):
+        params = take(found.anchor, params, found.control["phase"] == ITERATE)
+    return params, state
+
+
 def step(
     optimizer: optax.GradientTransformation,
     field: Field,
@@ -88,9 +130,9 @@ def step(
     has_aux: bool = False,
     **extra_args: Any,
 ) -> tuple[Any, ...]:
-    """Takes one whole step: two calls of `update` for `meg` and `meg_adam`, one for any other.
+    """Takes one whole step: three calls of `update` for `auto_meg`, two for `meg`, or else one.
 
-    Both of MEG's evaluations get the same `args`, so they see the same batch and the same noise.
+    All the evaluations of a step get the same `args`, so they see the same batch and the same noise.
     Under `optax.apply_if_finite`, a step whose look-ahead gradient was refused is dropped, as `meg`
     alone would have dropped it.
 
@@ -136,7 +178,14 @@ def step(
         updates, state = optimizer.update(value, state, params, **extra_args)
         return optax.apply_updates(params, updates), state, aux
 
-    if find_state(state) is None:
+    if find_auto_state(state) is not None:
+        warn_if_not_last(state, AutoMegState)
+        params, state, aux = call(params, state)
+        extra_args.pop("restart", None)
+        params, state, _ = call(params, _steered(state, always_checking))
+        params, state, _ = call(params, state)
+        params, state = _abandon_probes(params, state)
+    elif find_state(state) is None:
         params, state, aux = call(params, state)
     else:
         warn_if_not_last(state, MegState)

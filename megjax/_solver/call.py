@@ -23,13 +23,13 @@ from megjax._core.problem import Problem, make_problem, real_like
 from megjax._core.solution import ConvergenceWarning, Scaling, Solution, Status
 from megjax._core.tree import Tree
 from megjax._geometry.certificate import precision
-from megjax._optim.stepping import find_state
+from megjax._optim.stepping import find_auto_state, find_state
 from megjax._solver.adaptive.defaults import self_tuning
 from megjax._solver.coordinates import Signs, iterate
 from megjax._solver.head_start import HeadStart, as_sizes, from_solution
 from megjax._solver.history import without_nan
 from megjax._solver.implicit import Forward, with_implicit_gradient
-from megjax._solver.optimizers import FixedOptax
+from megjax._solver.optimizers import FixedAuto, FixedOptax
 from megjax._solver.progress import close_bar
 from megjax._solver.run import DEFAULT_MAX_EVALS, Limits, Method
 from megjax._solver.settings import as_reported, make_fixed_method, make_limits
@@ -109,12 +109,14 @@ def _clues(
     """Gathers what is known of a failure, or raises if the start was to blame."""
     if not is_traced(start) and not all(np.isfinite(x).all() for x in jax.tree.leaves(start)):
         raise ValueError("`params` holds NaN or infinity. Start from a finite point.")
-    state = find_state(method.init(start)) if isinstance(method, FixedOptax) else None
+    first = method.init(start) if isinstance(method, FixedOptax) else None
+    state = find_state(first) or find_auto_state(first)
     violation = None
     if isinstance(field, JointField) and found.multipliers is not None and not is_traced(found):
         violation = field.worst_violation(found.params, args, precision(found.params).limit)
     projects = state is not None and bool(state.constrained)
-    return Clues(method.adaptive, projects, bool(signs[0]), bool(signs[1]), violation)
+    strays = isinstance(method, FixedAuto) and not projects and found.residual_step is not None
+    return Clues(method.adaptive, projects, strays, bool(signs[0]), bool(signs[1]), violation)
 
 
 def solve(

@@ -11,17 +11,24 @@ import jax.numpy as jnp
 import optax
 
 from megjax._backend.arrays import xp
+from megjax._backend.control import repeat
 from megjax._backend.staging import Staged, stage
 from megjax._backend.stepping import compiled_once_earned
 from megjax._core.problem import Problem
 from megjax._core.tree import Tree, all_finite
-from megjax._optim.stepping import find_state
+from megjax._optim.iterates import iterate_of
+from megjax._optim.stepping import find_auto_state, find_state
 from megjax._solver.fixed import take_steps
 from megjax._solver.run import Limits, Run
 
 # Wrappers such as `optax.chain` hide the signature of `update`, so only its error tells that it
 # misses one of the arguments by which optax passes a loss.
 _ASKS_FOR_A_LOSS = re.compile(r"missing .*'value'|\b(value_fn|obj_fn|grad_fn)\b")
+
+
+# `auto_meg` runs as in a user's loop, whose params are mostly probes. So its iterate is evaluated
+# apart, once after this many calls.
+_AUTO_CALLS = 12
 
 
 @jax.tree_util.register_dataclass
@@ -64,6 +71,49 @@ def _optax_steps(problem: Problem, _: Tree, method: FixedOptax, run: Run, limits
         return problem.project(params), state
 
     return take_steps(problem, run, limits, stepper, method.calls)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FixedAuto(FixedOptax):
+    """`auto_meg`. Its state is the loop's params and the optimizer's state.
+
+    Attributes:
+        iterate: returns the iterate from those two.
+    """
+
+    iterate: Staged
+
+    def step_cost(self) -> int:
+        return self.calls + 1
+
+    def init(self, params: Tree) -> Any:
+        return params, self.initialize(params)
+
+    def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
+        return _auto_steps(problem, run.params, self, run, limits)
+
+    def report(self, run: Run) -> dict[str, Any]:
+        found = find_auto_state(run.state[1])
+        assert found is not None
+        return {"num_steps": found.count, "hyperparams": found.hyperparams}
+
+
+@compiled_once_earned(turns=2000)
+def _auto_steps(problem: Problem, _: Tree, method: FixedAuto, run: Run, limits: Limits) -> Run:
+    def call(_: Any, carry: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        params, state = carry
+        return method.update(problem.value(params), state, params)  # type: ignore[no-any-return]
+
+    def stepper(run: Run) -> tuple[Tree, Any]:
+        carry = repeat(method.calls, call, run.state)
+        return problem.project(method.iterate(*carry)), carry
+
+    return take_steps(problem, run, limits, stepper, method.step_cost())
+
+
+def _iterate(_: None, params: Tree, state: Any) -> Tree:
+    return iterate_of(state, params)
 
 
 class _WithSlow(NamedTuple):
@@ -130,4 +180,6 @@ def fixed_optax(
         ) from error
     state = initialize.output_types
     update = stage(_update, optimizer.update, params, state, params)
+    if find_auto_state(state) is not None:
+        return FixedAuto(initialize, update, _AUTO_CALLS, stage(_iterate, None, params, state))
     return FixedOptax(initialize, update, 1 if find_state(state) is None else 2)

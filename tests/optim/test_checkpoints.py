@@ -19,6 +19,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 OPTIMIZERS = {
     "meg": megjax.meg(*SETTINGS, restart_every=4),
     "meg_adam": megjax.meg_adam(0.1, 0.2, 0.5, restart_every=4, b1=0.5, b2=0.9),
+    "auto_meg": megjax.auto_meg(),
     "game_adam": megjax.game_adam(**GAME_ADAM),
     "averaged_in_a_box": megjax.averaged(
         megjax.game_adam(**GAME_ADAM, projection=lambda w: w.clip(-0.5, 1))
@@ -79,7 +80,8 @@ def test_a_state_saved_by_an_earlier_version_resumes(name):
         expected = game_adam_by_hand(12, **GAME_ADAM, project=box, resume=resume)[0][-1]
     else:
         expected = advance(name, fresh(name), 12)["params"]
-    chex.assert_trees_all_close(resumed, expected, atol=1e-12)
+    # The differences of `auto_meg` magnify the rounding of another machine by 1 / √eps.
+    chex.assert_trees_all_close(resumed, expected, atol=1e-6 if name == "auto_meg" else 1e-12)
     if name == "meg":
         assert_allclose(resumed, by_hand(6, *SETTINGS, 4)[-1], atol=1e-12)
     if name in ("game_adam", "injected"):
@@ -97,6 +99,10 @@ def test_the_order_of_the_leaves_is_fixed():
     )  # fmt: skip
     assert megjax.ExtrapolatedState._fields == (
         "count", "dropped_in_a_row", "dropped", "constrained", "iterate", "lead", "inner_state",
+    )  # fmt: skip
+    assert megjax.AutoMegState._fields == (
+        "count", "num_rejected", "dropped_in_a_row", "dropped", "constrained", "hyperparams",
+        "control", "anchor", "gradient", "probed", "velocity", "predicted",
     )  # fmt: skip
     assert megjax.AveragedState._fields == ("num_averaged", "average", "inner_state")
 

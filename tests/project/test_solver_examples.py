@@ -47,4 +47,5 @@ def test_the_main_example_solves_raw_data_sooner_than_its_rivals(quick):  # noqa
     """The example itself exits if an answer misses the direct solution."""
     raw = ridge.main([*quick, "--rivals"])["Raw data"]
     count = raw.pop("solve, self-tuned")
+    assert raw["auto_meg (optax)"] is not None
     assert count < 2000 and all(other is None or other > count for other in raw.values())
