@@ -121,7 +121,8 @@ def draw_coefficients(dim: int, num_steps: int) -> Figure:
         for ax, label, steps, best in zip(column, ("h + α", "h γ", "m"), found, optimal):  # noqa: B905
             ax.plot(np.arange(1, num_steps + 1), steps, ".-", label="auto_meg")
             ax.axhline(best, color="black", linestyle="--", label="the paper's optimum")
-            ax.set_ylabel(label)
+            # The first steps are held short, and their values can lie far outside.
+            ax.set(ylabel=label, ylim=(0, 1.6 * best))
         column[0].set_title(name)
         column[-1].set_xlabel("step")
     columns[0][0].legend()

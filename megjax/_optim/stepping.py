@@ -112,7 +112,7 @@ def _abandon_probes(params: Tree, state: optax.OptState) -> tuple[Tree, optax.Op
         return params, state
 
     def abandon(control: Control) -> Control:
-        at_iterate = without_momentum(control)._replace(phase=ITERATE)
+        at_iterate = without_momentum(control)._replace(phase=jnp.asarray(ITERATE))
         return select(control.phase == PROPOSAL, control, at_iterate)
 
     state = _steered(state, abandon)
@@ -130,9 +130,9 @@ def step(
     has_aux: bool = False,
     **extra_args: Any,
 ) -> tuple[Any, ...]:
-    """Takes one whole step: three calls of `update` for `auto_meg`, two for `meg`, or else one.
+    """Takes one step: three calls of `update` for `auto_meg`, two for `meg`, or else one.
 
-    All the evaluations of a step get the same `args`, so they see the same batch and the same noise.
+    All the evaluations of a step get the same `args`, and so the same batch and the same noise.
     Under `optax.apply_if_finite`, a step whose look-ahead gradient was refused is dropped, as `meg`
     alone would have dropped it.
 

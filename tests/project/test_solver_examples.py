@@ -45,7 +45,7 @@ def test_example(example, holds, quick):  # noqa: F811
 
 def test_the_main_example_solves_raw_data_sooner_than_its_rivals(quick):  # noqa: F811
     """The example itself exits if an answer misses the direct solution."""
-    raw = ridge.main([*quick, "--rivals"])["Raw data"]
+    raw, standardised = ridge.main([*quick, "--rivals"]).values()
     count = raw.pop("solve, self-tuned")
-    assert raw["auto_meg (optax)"] is not None
+    assert standardised["auto_meg (optax)"] < standardised["extragradient (EG)"]
     assert count < 2000 and all(other is None or other > count for other in raw.values())

@@ -166,6 +166,8 @@ def _checked(control: Control, seen: Reading, eps: float, free: bool) -> tuple[C
 def _watch_progress(control: Control, residual: jax.Array) -> Control:
     """Counts one more check, and hands over to extragradient if too many have gained nothing."""
     gains = (residual < _PROGRESS * control.record) | (control.record == 0)
+    # On an affine field, any gain is at least what extragradient would have had.
+    gains |= (control.affine_steps == _MOST_UNCHECKED) & (residual < (1 - _AFFINE) * control.record)
     idle = jnp.where(gains & (control.idle >= 0), 0, control.idle + 1)
     hands_over = idle >= control.patience
     patience = jnp.where(hands_over, jnp.minimum(2 * control.patience, 2**20), control.patience)
@@ -222,9 +224,10 @@ def plan(control: Control, seen: Reading, step: Step, eps: float, free: bool) ->
     secant = seen.field_change * reciprocal(seen.distance)
     # A probe sees only some directions, so the steepness is allowed to fall only slowly.
     resolved = seen.field_change * reciprocal(jnp.maximum(seen.distance, eps**0.5 * seen.size / 2))
+    has_probed = (at_first | at_second | at_look_ahead) & (seen.distance > 0)
     steepness = jnp.maximum(resolved, _PROGRESS * control.steepness)
     control = control._replace(
-        steepness=jnp.where(at_first | at_second | at_look_ahead, steepness, control.steepness),
+        steepness=jnp.where(has_probed, steepness, control.steepness),
         radius=jnp.where(control.radius > 0, control.radius, jnp.maximum(seen.size, 1)),
     )
 
