@@ -35,7 +35,7 @@ from megjax._tuning.optimal import tune
 from megjax._tuning.rate import convergence_rate
 from megjax._tuning.shapes import Cross, ShiftedImaginary, TwoIntervals
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AutoMegState",

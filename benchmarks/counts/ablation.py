@@ -1,62 +1,35 @@
-"""What each phase of self-tuning is worth: `solve` with one of them switched off at a time.
+"""What each method costs on the same games, and what the fallback is worth.
 
-The product has no switches. While a solve is stepped, the functions that its rounds call are
-replaced here, so this file must follow `megjax._solver.adaptive.rounds`.
+The product has no switch for the fallback. It is replaced here while a solve is stepped.
 """
 
 import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable, Mapping
 from typing import Any
 from unittest import mock
 
-import numpy as np
-
 import megjax
-from benchmarks.harness import Config, Table, geometric_mean, log, quiet_failures
+from benchmarks.harness import Config, Table, log, quiet_failures
 from benchmarks.problems import FAMILIES, Problem, affine_problems, matrix_game
-from megjax._solver.adaptive import rounds
-from megjax._solver.adaptive.trial import BURST, GUARD, NEWTON
+from megjax._solver import tuned
 
 # The caps on evaluations, for problems below and above `_LARGE` unknowns. They bound the time.
-_CAP, _LARGE_CAP, _LARGE = 10_000, 2000, 10_000
-
-# For the name of a function, a replacement that takes the original as its first argument.
-Patches = Mapping[str, Callable[..., Any]]
+_CAP, _LARGE_CAP, _LARGE = 20_000, 2000, 10_000
 
 
-def _instead(unwanted: Any) -> Patches:
-    """Goes on with Newton's rounds wherever the `unwanted` phase would follow."""
-
-    def transition(original: Callable, *args: Any) -> tuple[Any, ...]:
-        phase, *rest = original(*args)
-        return np.where(phase == unwanted, NEWTON, phase)[()], *rest
-
-    return {"after_newton": transition, "after_burst": transition}
+def _no_fallback(game: Any, run: Any, state: Any, *_: Any) -> tuple[Any, Any]:
+    """Hands straight back to Newton's method. The evaluation that it counts ends a vain run."""
+    return run._replace(num_evals=run.num_evals + 1), state
 
 
-def _uncombined(original: Callable, game: Any, origin: Any, window: Any, *args: Any) -> Any:
-    return original(game, origin, window._replace(filled=np.zeros_like(window.filled)), *args)
-
-
-VARIANTS: dict[str, Patches] = {
-    "all phases": {},
-    "no bursts": _instead(BURST),
-    "no memory of bursts": {"burst": _uncombined},
-    "no guard": _instead(GUARD),
-}
-
-
-def patched_solve(problem: Problem, patches: Patches) -> megjax.Solution:
-    """Returns a patched `solve` of the problem, with default settings."""
+def count(problem: Problem, method: str | None, falls_back: bool = True) -> int | str:
+    """Returns the evaluations of a stepped solve, or says that it failed."""
     cap = _CAP if problem.size < _LARGE else _LARGE_CAP
     options = {"args": problem.args, "projection": problem.projection, "max_evals": cap}
-    with contextlib.ExitStack() as stack, quiet_failures():
-        for name, patch in patches.items():
-            replacement = functools.partial(patch, getattr(rounds, name))
-            stack.enter_context(mock.patch.object(rounds, name, replacement))
-        return megjax.solve(problem.field, problem.start, compiled=False, **options)
+    patch = mock.patch.object(tuned, "fall_back", _no_fallback)
+    with contextlib.nullcontext() if falls_back else patch, quiet_failures():
+        found = megjax.solve(problem.field, problem.start, method, compiled=False, **options)
+    return int(found.num_evals) if found.converged else f"fails at {found.num_evals}"
 
 
 def _problems(config: Config) -> list[Problem]:
@@ -74,21 +47,13 @@ def _problems(config: Config) -> list[Problem]:
 
 
 def run(config: Config) -> list[Table]:
-    """Counts each variant's evaluations on each problem. One that fails counts as its cap."""
-    rows, ratios = [], []
+    """Counts the evaluations of each method on each problem."""
+    rows = []
     for problem in _problems(config):
-        whole, *others = (patched_solve(problem, patches) for patches in VARIANTS.values())
-        if not whole.converged:
-            raise RuntimeError(f"`solve` fails on {problem.name}, with all its phases.")
-        cap = _CAP if problem.size < _LARGE else _LARGE_CAP
-        costs = [int(x.num_evals) if x.converged else cap for x in others]
-        ratios.append([cost / int(whole.num_evals) for cost in costs])
-        cells = (
-            r if x.converged else f"> {r:.3g}" for r, x in zip(ratios[-1], others, strict=True)
-        )
-        rows.append([problem.name, problem.size, int(whole.num_evals), *cells])
+        dense = count(problem, "newton") if problem.size <= 1000 else None
+        named = [count(problem, name) for name in ("meg", "gmres")]
+        alone = count(problem, None, falls_back=False)
+        rows.append([problem.name, problem.size, count(problem, None), dense, *named, alone])
         log(*rows[-1])
-    means = zip(map(geometric_mean, zip(*ratios, strict=True)), list(VARIANTS)[1:], strict=True)
-    summary = f"In geometric mean, the cost is {', '.join(f'{m:.2f}× with {v}' for m, v in means)}."
-    title = "Evaluations with all phases, and the factor on them without one"
-    return [Table("ablation", title, ["problem", "unknowns", *VARIANTS], rows, summary)]
+    columns = ["problem", "unknowns", "default", "newton", "meg", "gmres", "default, no fallback"]
+    return [Table("ablation", "Evaluations of each method, with default settings", columns, rows)]

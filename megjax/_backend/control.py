@@ -61,6 +61,16 @@ def tabulate(function: Callable[[Any], Any], count: int) -> Any:
     return jax.tree.map(lambda *xs: np.stack(xs), *map(function, np.arange(count, dtype=np.int32)))
 
 
+def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """Returns `function(row)` for each row, stacked. XLA computes all at once if it can."""
+    if xp.stepping:
+        return tabulate(lambda i: function(rows[i]), len(rows))
+    try:
+        return jax.vmap(function)(rows)
+    except NotImplementedError:  # It holds a callback that says nothing of batches.
+        return jax.lax.map(function, rows)
+
+
 def when(wanted: Any, body: Callable[[_Carry], _Carry], first: _Carry) -> _Carry:
     """Returns `body(first)` if it is `wanted`, and otherwise `first`.
 

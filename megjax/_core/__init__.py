@@ -5,6 +5,6 @@
 - `sets`, `simplex`, `penalties`: those that come with the package, on the base in `terms`.
 - `constraints`, `multipliers`: equalities and inequalities, as one more player.
 - `problem`: a traced game and its residual.
-- `hyperparams`, `rule`: MEG's settings and its update.
+- `hyperparams`, `rule`: MEG's settings and its update. `coefficients`: the best ones for a step.
 - `solution`, `advice`: what a solve returns, and what it says when it fails.
 """

@@ -25,18 +25,18 @@ class Clues(NamedTuple):
     """What is known of a failed solve besides its `Solution`.
 
     Attributes:
-        self_tuned: whether it had no `method`.
+        name: that of its method if it tuned itself, and otherwise None.
         method_projects: whether its optimizer has a projection of its own.
         method_strays: whether it is `auto_meg` without the projection that the game has.
-        reversed_sign: whether the field fell along the way that the run went.
+        field_fell: whether the field fell along the way that the run went.
         unbounded: whether the players' own params ran off.
         violation: names the constraint that the result violates most, beyond rounding.
     """
 
-    self_tuned: bool
+    name: str | None
     method_projects: bool
     method_strays: bool
-    reversed_sign: bool
+    field_fell: bool
     unbounded: bool
     violation: str | None
 
@@ -83,7 +83,8 @@ def _by_status(solution: Solution, self_tuned: bool) -> str:
 
 def failure_message(solution: Solution, clues: Clues) -> str:
     """Returns the text of the warning for a concrete solution that did not converge."""
-    status, advice = Status(int(solution.status)), _by_status(solution, clues.self_tuned)
+    status, self_tuned = Status(int(solution.status)), clues.name is not None
+    advice = _by_status(solution, self_tuned)
     error = np.inf if solution.backward_error is None else float(solution.backward_error)
     faded = solution.residual < np.finfo(solution.residual.dtype).tiny and not error < 1
     if clues.method_projects and solution.residual_step is None:
@@ -95,30 +96,23 @@ def failure_message(solution: Solution, clues: Clues) -> str:
             "The field has underflowed to 0 on a plateau, which is no solution. Start nearer to "
             "one, bound the params, or check that the game has one."
         )
-    elif clues.reversed_sign:
+    elif clues.field_fell:
         advice = (
-            "The field's sign seems to be reversed: it falls as the params rise, so each step "
-            "leads away from a solution. A field is the gradient of each player's loss. Negate "
-            "it, or check which players `maximize`. If the sign is right, there may be no solution."
+            "The field fell along the way that the run went, so the game is not monotone, and "
+            "another start may do better. If it should be monotone, check its sign: a field is the "
+            "gradient of each player's loss, negated for those who `maximize`."
         )
-    elif clues.unbounded and clues.self_tuned and status == Status.DIVERGED:
+    elif clues.unbounded and self_tuned and status == Status.DIVERGED:
         advice = (
             "The params ran off without a gain, so the game seems unbounded: somebody can lower "
             "their loss for ever. Add the bound or the cost that would stop them."
         )
     elif clues.violation is not None and status != Status.NONFINITE:
         advice += f" At that point, {clues.violation}, so check that the constraints are feasible."
-    elif clues.unbounded and clues.self_tuned:
+    elif clues.unbounded and self_tuned:
         advice += " The params have grown a thousandfold or more, so the game may be unbounded."
-    if solution.spectrum is not None and solution.residual > 0:
-        leftmost = unstable_eigenvalue(np.asarray(solution.spectrum))
-        if leftmost is not None:
-            advice += (
-                " The Jacobian has estimated eigenvalues with negative real part, such as "
-                f"{leftmost:.3g}, so the game is not monotone here, and that can prevent "
-                "convergence. Check the signs of the losses (`maximize`), regularize, or try "
-                "another start."
-            )
+    if clues.name == "meg" and status != Status.NONFINITE:
+        advice += ' `method="gmres"` holds more memory, and can need far fewer evaluations.'
     local = f" and backward error {error:.2g}" if np.isfinite(error) else ""
     return (
         f"`solve` did not converge: {status.name} after {int(solution.num_evals)} evaluations. "

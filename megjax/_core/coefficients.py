@@ -18,7 +18,17 @@ import numpy as np
 
 from megjax._backend.arrays import xp
 from megjax._core.hyperparams import Hyperparams
-from megjax._core.tree import Array, Tree, cast, is_whole, leaves_of, scalar_dtype, total, widen
+from megjax._core.tree import (
+    Array,
+    Tree,
+    cast,
+    is_whole,
+    leaves_of,
+    reciprocal,
+    scalar_dtype,
+    total,
+    widen,
+)
 
 # An inner product is good to a few rounding errors. So an image adds nothing new if less than this
 # many epsilons of its square are left, once its parts along the earlier images are taken away.
@@ -80,6 +90,41 @@ def least_residual(gram: Any, overlaps: Any, eps: float) -> tuple[list[Array], A
     for i in reversed(range(count)):
         weights[i] = weights[i] - sum(shares[j][i] * weights[j] for j in range(i + 1, count))
     return weights, fall
+
+
+def on_plane(moves: Any, mixed: Any, eps: float) -> tuple[Array, Array, Array]:
+    """Returns J within the plane of two moves: its two diagonal entries, and the others' product.
+
+    Those decide its eigenvalues there. If the moves are parallel, both are that of their line.
+
+    Args:
+        moves: `moves[i][j]` is the inner product of moves i and j.
+        mixed: `mixed[i][j]` is that of move i with the image of move j under J.
+        eps: the machine epsilon.
+    """
+    # The second move, less this share of the first, completes an orthogonal basis.
+    per_first = reciprocal(moves[0][0])
+    share = moves[0][1] * per_first
+    rest = moves[1][1] - share * moves[0][1]
+    per_rest, is_plane = reciprocal(rest), rest > eps**0.5 * moves[1][1]
+    upper, lower = mixed[0][1] - share * mixed[0][0], mixed[1][0] - share * mixed[0][0]
+    first = mixed[0][0] * per_first
+    second = (mixed[1][1] - share * (mixed[1][0] + upper)) * per_rest
+    coupling = (upper * per_first) * (lower * per_rest)
+    return first, xp.where(is_plane, second, first), xp.where(is_plane, coupling, 0)
+
+
+def runaway_rate(first: Array, second: Array, coupling: Array, eps: float) -> Array:
+    """Returns how fast the dynamics `-J` run away within a plane, given as by `on_plane`, or 0.
+
+    That is the most by which an eigenvalue is more negative than it is rotational.
+    """
+    mean = (first + second) / 2
+    discriminant = ((first - second) / 2) ** 2 + coupling
+    spread = xp.sqrt(abs(discriminant))
+    rate = xp.where(discriminant > 0, spread, -spread) - mean
+    # A plane that is barely one magnifies the rounding to about this share.
+    return xp.where(rate > eps**0.25 * (abs(mean) + spread), rate, 0)
 
 
 def as_hyperparams(a: Array, b: Array, m: Array, extrapolation: Array) -> Hyperparams:

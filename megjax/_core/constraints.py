@@ -237,7 +237,12 @@ class JointField(BuiltField):
         A violation does not count if moving the params by about `share` changes it as much.
         """
         rng, staged = np.random.default_rng(0), stage(_values, (self.functions, args), params)
-        nudge = lambda x: (x * (1 + share * rng.normal(size=x.shape))).astype(x.dtype)  # noqa: E731
+
+        def nudge(x: np.ndarray) -> np.ndarray:
+            # A param at or near 0 is known only to the rounding of the others.
+            size = abs(x) + share * abs(x).max(initial=1)
+            return (x + share * size * rng.normal(size=x.shape)).astype(x.dtype)
+
         with on_numpy():
             values, nearby = staged(params), staged(jax.tree.map(nudge, to_host(params)))
         worst, text = 0.0, None

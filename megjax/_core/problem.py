@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 from megjax._backend.arrays import xp
 from megjax._backend.control import when
 from megjax._backend.staging import stage
-from megjax._core.checks import check_callable
+from megjax._core.checks import cast_like, check_callable, check_like, tracing
 from megjax._core.fields import Field, as_function, call_field
 from megjax._core.multipliers import player_marks
 from megjax._core.projection import Terms, apply_terms, as_terms, tie_scales
@@ -66,6 +67,7 @@ class Problem:
         tie: averages real values over each group of entries that `prox` couples, and that must
             therefore share a step. None if it couples none.
         players: marks the entries that are not multipliers. None if there are no multipliers.
+        preconditioner: maps a residual and params to about the inverse Jacobian's product with it.
         step: the η of the natural residual, once `with_step` has chosen it.
         columns: the unit of each unknown, or None for 1.
         rows: the factor on each entry of the field, or None for 1.
@@ -77,6 +79,7 @@ class Problem:
     prox: Callable[[Tree, Tree], Tree] | None = None
     tie: Callable[[Tree], Tree] | None = None
     players: Tree = None
+    preconditioner: Callable[[Tree, Tree], Tree] | None = None
     step: Array = None
     columns: Tree = None
     rows: Tree = None
@@ -94,6 +97,13 @@ class Problem:
         if self.heeds_losses is not None:
             value = each(lambda v: xp.where(inside | ~self.heeds_losses, v, np.nan), value)
         return multiply(value, self.rows)
+
+    def preconditioner_at(self, params: Tree) -> Callable[[Tree], Tree] | None:
+        """Returns the preconditioner as a linear map in the problem's coordinates, or None."""
+        own, point = self.preconditioner, multiply(params, self.columns)
+        if own is None:
+            return None
+        return lambda residual: divide(own(divide(residual, self.rows), point), self.columns)
 
     def tied(self, values: Tree) -> Tree:
         """Applies `tie`, if there is one."""
@@ -169,6 +179,35 @@ def _call_field(captured: tuple[Field, tuple[Any, ...], bool], params: Tree) -> 
     return value, functools.reduce(operator.and_, numbers) if losses else None, aux
 
 
+def _call_preconditioner(
+    captured: tuple[Any, tuple[Any, ...]], residual: Tree, params: Tree
+) -> Tree:
+    preconditioner, args = captured
+    try:
+        inspect.signature(preconditioner).bind(residual, params, *args)
+    except TypeError as error:
+        raise TypeError(
+            f"`preconditioner` is called with `(residual, params, *args)`, but: {error}."
+        ) from None
+    except ValueError:  # It has no signature to compare with.
+        pass
+    with tracing("preconditioner"):
+        found = preconditioner(residual, params, *args)
+    what = "the output of `preconditioner`"
+    check_like(what, found, params, "It returns a vector, laid out like its residual.")
+    return cast_like(what, found, params)
+
+
+def _for_players(own: Any, residual: Tree, params: Tree, *args: Any) -> Tree:
+    return _call_preconditioner((own, args), residual[0], params[0]), residual[1]
+
+
+def with_prices(preconditioner: Any) -> Any:
+    """Extends the players' preconditioner to the pair `(params, multipliers)`, as the identity."""
+    check_callable("preconditioner", preconditioner, "preconditioner(residual, params, *args)")
+    return jax.tree_util.Partial(_for_players, as_function(preconditioner))
+
+
 def _call_tie(captured: tuple[Terms, list[str]], values: Tree) -> Tree:
     terms, dtypes = captured
     leaves, structure = flatten(values)
@@ -183,6 +222,7 @@ def make_problem(
     projection: Any = None,
     has_aux: bool = False,
     prox: Any = None,
+    preconditioner: Any = None,
 ) -> Problem:
     """Checks and stages the user's functions. `params` have been through `as_params`."""
     check_callable("field", field, "field(params, *args)")
@@ -193,6 +233,11 @@ def make_problem(
         )
     staged = stage(_call_field, (as_function(field), tuple(args), bool(has_aux)), params)
     free = Problem(staged, players=player_marks(params))
+    if preconditioner is not None:
+        check_callable("preconditioner", preconditioner, "preconditioner(residual, params, *args)")
+        captured = as_function(preconditioner), tuple(args)
+        inverse = stage(_call_preconditioner, captured, params, params)
+        free = dataclasses.replace(free, preconditioner=inverse)
     if projection is None and prox is None:
         return free
     terms = as_terms(projection, prox)

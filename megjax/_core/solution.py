@@ -84,7 +84,7 @@ class Scaling(NamedTuple):
     Example:
         >>> import megjax
         >>> field = lambda p: (1e8 * (p[0] - 1e-4), p[1] - 1)
-        >>> units = megjax.solve(field, (0.0, 0.0)).scaling.params
+        >>> units = megjax.solve(field, (0.0, 0.0), "gmres").scaling.params
         >>> bool(units[1] / units[0] > 1e3)
         True
     """
@@ -105,12 +105,13 @@ class Solution:
         residual: `|v(params)|`, or the natural residual under a projection.
         num_steps: the number of steps of the method.
         num_evals: the number of field evaluations and Jacobian-vector products, tuning included.
-        hyperparams: the last hyperparameters in use, or None for an optax optimizer.
+        hyperparams: those given, or the last of `auto_meg`, or in self-tuning those that suit
+            `spectrum`. None for another optax optimizer.
         aux: the field's aux at `params`, or None without `has_aux`.
         history: a `History`, or None without `record`.
-        spectrum: the estimated eigenvalues behind `hyperparams`. Self-tuning only.
+        spectrum: estimated eigenvalues of the Jacobian. Self-tuning only.
         predicted_rate: the rate per evaluation of `hyperparams` on `spectrum`. Self-tuning only.
-        num_retunings: the number of tunings after the first. Self-tuning only.
+        num_retunings: the number of linear solves after the first. Self-tuning only.
         residual_step: the η of the natural residual `|w - Π(w - η v(w))| / η`, under a projection.
         backward_error: the share of their size by which the params would have to move to explain
             the worst entry of the residual. None if `rtol` or `atol` was given, and

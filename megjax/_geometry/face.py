@@ -95,18 +95,35 @@ def tangent(problem: Problem, point: Tree, step: Tree, sizes: Tree = None) -> Ma
     return lambda u: divide(own.forward(multiply(u, problem.columns)), problem.columns)
 
 
-def natural_jacobian(problem: Problem, params: Tree, value: Tree, product: Map) -> Map:
-    """Returns the Jacobian of the natural residual, given the `product` with J."""
-    if problem.prox is None:
-        return product
-    step = each(lambda _: problem.step, params)
-    face = tangent(problem, pushed(problem, params, value, step), step)
+def on_face(precondition: Map, face: Map, step: Tree) -> Map:
+    """Returns a preconditioner for `(I - D) / η + D J`, given one for J, the map D, and η."""
 
-    def natural(u: Tree) -> Tree:
-        kept = face(combine((1, u), (-problem.step, product(u))))
-        return combine((1 / problem.step, subtract(u, kept)))
+    def restricted(residual: Tree) -> Tree:
+        kept = face(residual)
+        return combine((1, face(precondition(kept))), (1, multiply(subtract(residual, kept), step)))
 
-    return natural
+    return restricted
+
+
+def linear_model(problem: Problem, params: Tree, value: Tree) -> tuple[Map, Map | None]:
+    """Returns the product with the Jacobian of the natural residual, and its preconditioner.
+
+    If the game has a preconditioner, the product includes it.
+    """
+    product = by_field = field_jacobian(problem, params, value).forward
+    precondition = problem.preconditioner_at(params)
+    if problem.prox is not None:
+        step = each(lambda _: problem.step, params)
+        face = tangent(problem, pushed(problem, params, value, step), step)
+        precondition = precondition and on_face(precondition, face, step)
+
+        def product(u: Tree) -> Tree:
+            kept = face(combine((1, u), (-problem.step, by_field(u))))
+            return combine((1 / problem.step, subtract(u, kept)))
+
+    if precondition is None:
+        return product, None
+    return lambda u: precondition(product(u)), precondition
 
 
 def moves_its_own_result(problem: Problem, params: Tree, value: Tree) -> Array:

@@ -106,6 +106,7 @@ def arnoldi(
     target: Any = 0.0,
     passes: int = 2,
     fresh: Callable[[Array], Tree] | None = None,
+    to_multiply: Callable[[Array, Tree], Tree] | None = None,
 ) -> Krylov:
     """Extends the unit vector in the first of `rows` to a Krylov basis.
 
@@ -117,6 +118,7 @@ def arnoldi(
         passes: of Gram-Schmidt. Two keep the basis orthogonal to rounding.
         fresh: maps the step number to a random vector, with which to go on after a breakdown.
             Without it a breakdown ends the process.
+        to_multiply: maps the step number and the newest row to the vector to multiply in its place.
     """
     size, dtype, eps = count_rows(rows), scalar_dtype(rows), epsilon(rows)
     index = xp.arange(size, dtype=np.int32)
@@ -125,7 +127,9 @@ def arnoldi(
     # skipped them would copy the whole stack at each step.
     def extend(carry: tuple[Array, Krylov]) -> tuple[Array, Krylov]:
         turn, (rows, columns, null, steps, exhausted) = carry
-        vector, column = orthogonalize(rows, turn, product(get_row(rows, turn)), passes)
+        row = get_row(rows, turn)
+        image = product(row if to_multiply is None else to_multiply(turn, row))
+        vector, column = orthogonalize(rows, turn, image, passes)
         active, length = (steps < max_steps) & ~exhausted, scaled_norm(vector)
         # Also true of NaN, where the field has no derivative.
         broke = ~(length**2 > min(_LOST * eps, _MOST_LOST) ** 2 * square(column))
@@ -149,24 +153,28 @@ def arnoldi(
     return loop(goes_on, extend, (zero, first))[1]
 
 
+def ridge_solve(columns: Array, wanted: Array, ridge: Array) -> Array:
+    """Minimizes `|H y - b|² + |ridge y|²` for each row b of `wanted`, given H's `columns`."""
+    # The triangular factor of `[[H, b], [ridge I, 0]]` holds the problem in solvable form.
+    size, part = len(columns), xp.concatenate([columns, wanted])
+    stacked = xp.concatenate([part, ridge * xp.eye(len(part), size, dtype=part.dtype)], 1)
+    factor = xp.linalg.qr(stacked.T, mode="raw")[0].T
+    upper, right = xp.triu(factor[:size, :size]), factor[:size, size:]
+    if xp.stepping:
+        return np.linalg.solve(upper, right).T
+    return jax.lax.linalg.triangular_solve(upper, right, left_side=True).T
+
+
 def least_squares(columns: Array, steps: Array, wanted: Array, ridge: Array) -> Array:
-    """Minimizes `|H y - b|² + |ridge y|²` for each row b of `wanted`, given H's `columns`.
+    """`ridge_solve` for Arnoldi's matrix.
 
     Only the first `steps` columns are in use. Each y is padded to the length of the basis.
     """
     most = len(columns)
 
     def at_size(size: int) -> Array:
-        # The triangular factor of `[[H, b], [ridge I, 0]]` holds the problem in solvable form.
-        part = xp.concatenate([columns[:size, : size + 1], wanted[:, : size + 1]])
-        stacked = xp.concatenate([part, ridge * xp.eye(len(part), size, dtype=part.dtype)], 1)
-        factor = xp.linalg.qr(stacked.T, mode="raw")[0].T
-        upper, right = xp.triu(factor[:size, :size]), factor[:size, size:]
-        if xp.stepping:
-            found: Array = np.linalg.solve(upper, right)
-        else:
-            found = jax.lax.linalg.triangular_solve(upper, right, left_side=True)
-        return xp.concatenate([found.T, xp.zeros((len(wanted), most + 1 - size), found.dtype)], 1)
+        found = ridge_solve(columns[:size, : size + 1], wanted[:, : size + 1], ridge)
+        return xp.concatenate([found, xp.zeros((len(wanted), most + 1 - size), found.dtype)], 1)
 
     if xp.stepping:
         return at_size(max(int(steps), 1))

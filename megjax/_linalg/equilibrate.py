@@ -17,7 +17,6 @@ from megjax._core.tree import (
     Array,
     Tree,
     cast,
-    dimension,
     each,
     largest,
     moduli,
@@ -30,7 +29,6 @@ from megjax._core.tree import (
 from megjax._linalg.jacobian import Map
 from megjax._linalg.noise import noise_like
 from megjax._linalg.operator import Operator
-from megjax._linalg.rows import get_row
 
 # The standard deviation, in bits, of the logarithm of a normal variable's modulus. The mean of k
 # such moduli has about `1 / √k` of it, or a little less.
@@ -46,8 +44,6 @@ _PEAK_SHARE = 0.4
 _FEWEST_SAMPLES, _MOST_SAMPLES = 2, 8
 # A round halves the spread of a dense map, so these undo any spread within floating point's range.
 _MOST_ROUNDS = 12
-# A spread that exact measurements need not improve on, in bits.
-_EVEN = 0.25
 # Scales stay within this many bits of their geometric mean, so that float32 holds their squares.
 _WIDEST = 60.0
 
@@ -86,7 +82,7 @@ def _measure(
 
     def add(i: Array, sums: list[Tree]) -> list[Tree]:
         # One vector serves both sides, so that a symmetric or skew map gets equal scales on them.
-        z = mute(noise_like(like, seed + i) if operator.cost else get_row(operator.axes, i))
+        z = mute(noise_like(like, seed + i))
         found = [
             multiply(moduli(product(multiply(z, inner))), outer)
             for product, inner, outer in sides
@@ -112,22 +108,20 @@ _Carry = tuple[Scales, _Progress, Array, Array]
 
 
 def _review(
-    progress: _Progress, spreads: list[Array], budget: Array, cost: int, size: int
+    progress: _Progress, spreads: list[Array], budget: Array, cost: int
 ) -> tuple[Array, _Progress]:
     """Returns whether to apply a measurement, and what to measure next at `cost` a sample."""
     samples, rounds, spent = progress
     spread, spent = xp.maximum(*spreads), spent + cost * samples
-    noise = _NOISE / xp.sqrt(samples.astype(spread.dtype)) if cost else 0.0
+    noise = _NOISE / xp.sqrt(samples.astype(spread.dtype))
     signal = xp.sqrt(xp.maximum(spread**2 - noise**2, 0))
-    glance = (samples == 1) & bool(cost)
+    glance = samples == 1
     uneven = signal > xp.where(glance, _SUSPICIOUS, _WORTH_EVENING)
     applies = (rounds > 0) | (uneven & ~glance)
     rounds = rounds + applies.astype(np.int32)
-    if cost:  # More samples pay only once noise is most of what is left.
-        following = xp.where(glance | (signal < noise), 2 * samples, samples)
-        ends = following > _MOST_SAMPLES
-    else:
-        following, ends = samples, signal < _EVEN
+    # More samples pay only once noise is most of what is left.
+    following = xp.where(glance | (signal < noise), 2 * samples, samples)
+    ends = following > _MOST_SAMPLES
     ends |= ~(applies | uneven) | (rounds >= _MOST_ROUNDS) | (spent + cost * following > budget)
     return applies, _Progress(xp.where(ends, 0, following), rounds, spent)
 
@@ -146,7 +140,7 @@ def equilibrate(
     """Returns scales that even out the map, whether it needed any, and the products spent.
 
     Args:
-        operator: the map. If it is held as a matrix, the measurements are exact and free.
+        operator: the map.
         like: an example of its argument.
         samples: the products of each kind in the first round. 0 does nothing, and 1 is a glance,
             which goes on only if the map is very uneven.
@@ -158,9 +152,8 @@ def equilibrate(
             scales can make a map even. This picks those that leave the leading entries' own block
             even, by a first stage, with its own `budget`, whose probes have only those entries.
     """
-    cost, size = operator.cost * (2 - (operator.backward is None)), dimension(like)
+    cost = 2 - (operator.backward is None)
     samples = cast(xp.where(cost * samples <= budget, samples, 0), np.int32)
-    samples = samples if cost else xp.minimum(samples, 1) * size
 
     leads, marks = leading or (False, None)
 
@@ -169,7 +162,7 @@ def equilibrate(
         muting = lambda z: z if marks is None else select(muted, multiply(z, marks), z)  # noqa: E731
         start = seed + earlier + progress.spent
         sizes = _measure(operator, like, scales, progress.samples, start, tie, muting)
-        applies, progress = _review(progress, [x.spread for x in sizes], budget, cost, size)
+        applies, progress = _review(progress, [x.spread for x in sizes], budget, cost)
         scales = each(
             lambda x, excess: xp.clip(x - xp.where(applies, excess / 2, 0), -_WIDEST, _WIDEST),
             scales,

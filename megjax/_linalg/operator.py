@@ -1,30 +1,21 @@
-"""A function's Jacobian at a point, as a linear map that knows what its products cost."""
+"""A function's Jacobian at a point, as a linear map."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from megjax._backend.arrays import xp
 from megjax._backend.compiling import jit
-from megjax._backend.control import repeat, vary_like
 from megjax._core.tree import (
-    Array,
     Tree,
-    cast,
     combine,
-    dimension,
     divide,
-    each,
     epsilon,
-    flatten,
     multiply,
     norm,
     reciprocal,
     subtract,
 )
 from megjax._linalg.jacobian import Map, linear_maps
-from megjax._linalg.rows import get_row, mix_rows, row_dots, set_row
 
 
 class Operator(NamedTuple):
@@ -33,25 +24,17 @@ class Operator(NamedTuple):
     Attributes:
         forward: `u ↦ J u`.
         backward: `u ↦ Jᵀ u`, or None if it cannot be had.
-        axes: if J is held as a matrix, the stack of coordinate vectors, and otherwise None.
     """
 
     forward: Map
     backward: Map | None
-    axes: Tree = None
-
-    @property
-    def cost(self) -> int:
-        """The evaluations that a product counts as."""
-        return int(self.axes is None)
 
     def between(self, rows: Tree, columns: Tree) -> "Operator":
         """Returns `diag(rows) J diag(columns)`. Either may be None, for 1."""
-        forward, backward, axes = self
+        forward, backward = self
         return Operator(
             lambda u: multiply(forward(multiply(u, columns)), rows),
             backward and (lambda u: multiply(backward(multiply(u, rows)), columns)),
-            axes,
         )
 
 
@@ -119,49 +102,3 @@ def jacobian(
         forward, backward = linear_maps(_value_of(function, others), params, transposed)
     forward = forward or _differences(_value_of(function, others), params, value, sizes)
     return Operator(forward, backward)
-
-
-def _axes(like: Tree) -> Tree:
-    """Returns the stack of coordinate vectors, two for each complex entry."""
-    leaves, structure = flatten(like)
-    ends = np.cumsum([dimension(leaf) for leaf in leaves])
-    blocks = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
-    stacks = []
-    for leaf, block in zip(leaves, blocks, strict=True):
-        if leaf.dtype.kind == "c":
-            block = block[:, : leaf.size] + 1j * block[:, leaf.size :]
-        stack = xp.asarray(block.reshape(len(block), *leaf.shape).astype(leaf.dtype))
-        stacks.append(stack + xp.zeros_like(leaf)[None])
-    return structure.unflatten(stacks)
-
-
-def measure_columns(operator: Operator, like: Tree, known: Tree, wanted: Any) -> Tree:
-    """Returns the stack of J's columns, for a product each if `wanted`, and otherwise `known`."""
-    axes = _axes(like)
-
-    def add(i: Any, images: Tree) -> Tree:
-        return set_row(images, i, operator.forward(get_row(axes, i)))
-
-    return repeat(xp.where(wanted, dimension(like), 0), add, vary_like(known, like))
-
-
-def as_operator(images: Tree, like: Tree) -> Operator:
-    """Returns the map with the columns `images`. Its products are free, transposed too."""
-    axes = _axes(like)
-    return Operator(
-        lambda u: mix_rows(row_dots(axes, u), images),
-        lambda u: mix_rows(row_dots(images, u), axes),
-        axes,
-    )
-
-
-def updated(images: Tree, move: Tree, change: Tree, units: Tree) -> Tree:
-    """Broyden's update: the least change in `units` that makes `images` map `move` to `change`."""
-    error = subtract(change, as_operator(images, move).forward(move))
-    factor = reciprocal(norm(divide(move, units)))
-    weights = row_dots(_axes(move), divide(combine((factor, divide(move, units))), units))
-
-    def leaf(columns: Array, own: Array) -> Array:
-        return columns + cast(weights, own.dtype).reshape(-1, *[1] * own.ndim) * own[None]
-
-    return each(leaf, images, combine((factor, error)))

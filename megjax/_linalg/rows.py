@@ -7,7 +7,6 @@ products cross devices.
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from megjax._backend.arrays import put, take, xp
@@ -15,11 +14,8 @@ from megjax._core.tree import (
     Array,
     Tree,
     cast,
-    combine,
     each,
     finite_part,
-    is_small,
-    is_whole,
     leaves_of,
     scalar_dtype,
     total,
@@ -92,35 +88,3 @@ def get_rows(rows: Tree, first: Array | int, count: int) -> Tree:
     return jax.tree.map(
         lambda x: jax.lax.dynamic_slice_in_dim(x, first, count, allow_negative_indices=False), rows
     )
-
-
-def _slices_cheaply(vector: Array) -> bool:
-    return xp.stepping or is_small(vector)
-
-
-def part_dots(rows: Tree, part: range, vector: Tree) -> Array:
-    """Returns `row_dots` for the rows in `part`, without the copy that a large slice would cost."""
-    dtype = scalar_dtype(vector)
-
-    def leaf(x: Array, v: Array) -> Array:
-        if _slices_cheaply(v):
-            return cast(row_dots(x[part.start : part.stop], v), dtype)
-        terms = [(widen(x[j]) * widen(v).conj()).real.astype(dtype) for j in part]
-        if not is_whole(v):
-            return jnp.stack([term.sum() for term in terms])
-        add = lambda a, b: [*map(jax.lax.add, a, b)]  # noqa: E731
-        zeros = [dtype.type(0)] * len(terms)
-        return jnp.stack(jax.lax.reduce(terms, zeros, add, tuple(range(v.ndim))))  # One pass.
-
-    return total(leaves_of(each(leaf, rows, vector)))
-
-
-def mix_part(weights: Array, rows: Tree, part: range) -> Tree:
-    """Returns `mix_rows` for the rows in `part`, without the copy that a large slice would cost."""
-
-    def leaf(x: Array) -> Array:
-        if _slices_cheaply(jax.ShapeDtypeStruct(x.shape[1:], x.dtype)):
-            return mix_rows(weights, x[part.start : part.stop])
-        return combine(*((weights[i], x[j]) for i, j in enumerate(part)))
-
-    return each(leaf, rows)

@@ -19,20 +19,21 @@ from megjax._core.constraints import JointField, lagrangian
 from megjax._core.fields import Field
 from megjax._core.hyperparams import Hyperparams
 from megjax._core.multipliers import Multipliers
-from megjax._core.problem import Problem, make_problem, real_like
+from megjax._core.problem import Problem, make_problem, real_like, with_prices
 from megjax._core.solution import ConvergenceWarning, Scaling, Solution, Status
 from megjax._core.tree import Tree
 from megjax._geometry.certificate import precision
 from megjax._optim.stepping import find_auto_state, find_state
-from megjax._solver.adaptive.defaults import self_tuning
+from megjax._solver.choice import self_tuning
 from megjax._solver.coordinates import Signs, iterate
-from megjax._solver.head_start import HeadStart, as_sizes, from_solution
+from megjax._solver.head_start import HeadStart, as_sizes, filled, from_solution
 from megjax._solver.history import without_nan
 from megjax._solver.implicit import Forward, with_implicit_gradient
 from megjax._solver.optimizers import FixedAuto, FixedOptax
 from megjax._solver.progress import close_bar
 from megjax._solver.run import DEFAULT_MAX_EVALS, Limits, Method
 from megjax._solver.settings import as_reported, make_fixed_method, make_limits
+from megjax._solver.tuned import SelfTuning
 
 # The turns of stepping that take about as long as compiling: self-tuning, and a given method.
 _SELF_TUNING_TURNS, _GIVEN_TURNS = 25_000, 4000
@@ -54,7 +55,7 @@ def _solve(
     problem: Problem,
     params: Tree,
     method: Method,
-    tuner: Method,
+    tuner: SelfTuning,
     limits: Limits,
     head: HeadStart,
     extras: _Extras,
@@ -65,7 +66,7 @@ def _solve(
     solution, signs = iterate(frozen, method, params, limits, head, extras.record, extras.progress)
     params = solution.params
     if not xp.stepping:
-        forward = Forward(solution.converged, limits, HeadStart(solution.scaling or head.scaling))
+        forward = Forward(solution.converged, limits, solution.scaling or head.scaling)
         params = with_implicit_gradient(tuner, problem, params, forward)
     changes = {"params": params, "num_evals": solution.num_evals + saved}
     if extras.debug_nans:
@@ -109,20 +110,27 @@ def _clues(
     """Gathers what is known of a failure, or raises if the start was to blame."""
     if not is_traced(start) and not all(np.isfinite(x).all() for x in jax.tree.leaves(start)):
         raise ValueError("`params` holds NaN or infinity. Start from a finite point.")
-    first = method.init(start) if isinstance(method, FixedOptax) else None
+    first = method.initialize(start) if isinstance(method, FixedOptax) else None
     state = find_state(first) or find_auto_state(first)
     violation = None
     if isinstance(field, JointField) and found.multipliers is not None and not is_traced(found):
         violation = field.worst_violation(found.params, args, precision(found.params).limit)
     projects = state is not None and bool(state.constrained)
     strays = isinstance(method, FixedAuto) and not projects and found.residual_step is not None
-    return Clues(method.adaptive, projects, strays, bool(signs[0]), bool(signs[1]), violation)
+    return Clues(
+        method.solver.name if isinstance(method, SelfTuning) else None,
+        projects,
+        strays,
+        bool(signs[0]),
+        bool(signs[1]),
+        violation,
+    )
 
 
 def solve(
     field: Field,
     params: Tree,
-    method: Hyperparams | optax.GradientTransformation | None = None,
+    method: str | Hyperparams | optax.GradientTransformation | None = None,
     *,
     args: tuple[Any, ...] = (),
     rtol: Any = None,
@@ -139,6 +147,7 @@ def solve(
     multipliers: Multipliers | None = None,
     prox: Any = None,
     compiled: bool | None = None,
+    preconditioner: Any = None,
 ) -> Solution:
     """Finds a point where the game's field vanishes, or an equilibrium under constraints.
 
@@ -153,8 +162,8 @@ def solve(
         field: a function `field(params, *args)` whose value is laid out like `params`.
         params: the start, any pytree of floating-point arrays. Or the `Solution` of a similar
             game, to go on from its params, multipliers, scaling and trend.
-        method: None for the method that tunes itself, a `Hyperparams`, or an optax optimizer that
-            needs no loss.
+        method: "newton", "gmres" or "meg", which tune themselves, or None to choose among those.
+            Or a `Hyperparams`, or an optax optimizer that needs no loss.
         args: extra arguments of `field` and of the constraints.
         rtol: with `rtol` or `atol` given, the solve converges when `|v(w)| ≤ atol + rtol |v(w0)|`.
             The default `rtol` is 1e-8 in float64 and 1e-5 in float32, and also accepts a residual
@@ -184,6 +193,9 @@ def solve(
         compiled: True runs the solver as one XLA program, and False steps it from Python, which
             compiles only your functions. By default a small game on a CPU is stepped until it has
             been solved often enough to be worth compiling. Under a transformation it is compiled.
+        preconditioner: a function `preconditioner(residual, params, *args)`, linear in `residual`,
+            that is near the product of the inverse Jacobian with it. It changes only the linear
+            solves, those of derivatives included, so it is valid under constraints.
 
     Returns:
         A `Solution`. A failure is a status, with finite params.
@@ -205,7 +217,8 @@ def solve(
     if not isinstance(compiled, bool | np.bool_ | None):
         raise TypeError(f"`compiled` must be True, False or None, got {compiled!r}.")
     sizes = as_sizes(scale, params)
-    warm = method is None and (earlier is not None or multipliers is not None)
+    tunes_itself = method is None or isinstance(method, str)
+    warm = tunes_itself and (earlier is not None or multipliers is not None)
     constraints = {"equalities": equalities, "inequalities": inequalities}
     priced = equalities is not None or inequalities is not None
     if priced or multipliers is not None:
@@ -216,6 +229,7 @@ def solve(
         game = lagrangian(field, params, multipliers=multipliers, **options)
     if priced:
         (field, params, projection), prox = game, None if prox is None else (prox, None)
+        preconditioner = None if preconditioner is None else with_prices(preconditioner)
         if sizes is not None:
             sizes = sizes, jax.tree.map(lambda x: np.ones(x.shape, real_like(x)), params[1])
 
@@ -225,9 +239,13 @@ def solve(
     if warm and priced and multipliers is not None:
         head = head._replace(priced=np.True_ if earlier is None else earlier.converged)
     limits = make_limits(params, rtol, atol, max_evals)._replace(warm=np.bool_(warm), typical=sizes)
-    problem = make_problem(field, params, args, projection, has_aux, prox)
-    tuner = self_tuning(params, problem.work, memory, rescales=scale is not None)
-    chosen = tuner if method is None else make_fixed_method("method", method, params)
+    problem = make_problem(field, params, args, projection, has_aux, prox, preconditioner)
+    name = method if isinstance(method, str) else None
+    tuner = self_tuning(name, params, problem.work, memory, limits.max_evals, scale is not None)
+    chosen = tuner if tunes_itself else make_fixed_method("method", method, params)
+    is_concrete = not stepping.is_transformed(problem, params, head, limits)
+    if tunes_itself and is_concrete and all(len(x.devices()) == 1 for x in jax.tree.leaves(params)):
+        head = filled(head, params, tuner.trend, priced)
     if problem.nonsmooth and isinstance(chosen, FixedOptax):
         raise TypeError(
             "`prox` needs the length of each step, which an optax optimizer as `method` does not "
@@ -236,10 +254,10 @@ def solve(
     if in_shard_map():  # Shards may share the start, and yet not the iterates.
         reached = jax.eval_shape(lambda w: problem.value(problem.project(w)), params)
         params = vary_like(params, reached, chosen, limits, head)
-        problem = make_problem(field, params, args, projection, has_aux, prox)
+        problem = make_problem(field, params, args, projection, has_aux, prox, preconditioner)
     debug_nans = bool(record and jax.config.jax_debug_nans)  # type: ignore[attr-defined]
     extras = _Extras(bool(has_aux), int(record), bool(progress), debug_nans)
-    turns = _SELF_TUNING_TURNS if method is None else _GIVEN_TURNS
+    turns = _SELF_TUNING_TURNS if tunes_itself else _GIVEN_TURNS
     try:
         found, signs = stepping.run(
             _solve, problem, params, chosen, tuner, limits, head, extras,

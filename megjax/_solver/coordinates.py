@@ -29,15 +29,16 @@ from megjax._core.tree import (
     subtract,
 )
 from megjax._geometry.face import moves_its_own_result
-from megjax._solver.adaptive.method import SelfTuning
-from megjax._solver.head_start import HeadStart, drop_runaway_prices, next_trend
-from megjax._solver.loop import complete, finish, start
+from megjax._solver.driver import complete, finish, start
+from megjax._solver.head_start import HeadStart, drop_runaway_prices, foresee, next_trend
 from megjax._solver.optimizers import FixedOptax
 from megjax._solver.packing import Packing, packing_of
 from megjax._solver.run import Limits, Method, Run
+from megjax._solver.scaling import first_units
 from megjax._solver.stopping import has_fled
+from megjax._solver.tuned import SelfTuning, expecting
 
-# A field has the wrong sign if its change over a run points against the run's move, with a cosine
+# A field has clearly fallen if its change over a run points against the run's move, with a cosine
 # below this. That of a monotone field is never below 0.
 _OPPOSED = -0.5
 # The change must be at least this share of the first value, well above a sketch's rounding.
@@ -48,13 +49,13 @@ class Signs(NamedTuple):
     """What a run has seen that its `Solution` does not hold, for the advice after it.
 
     Attributes:
-        reversed_sign: whether the field fell along the way that the run went.
+        field_fell: whether the field fell along the way that the run went.
         players_fled: whether it is the players' params that ran off, and not only the prices.
         improper: whether the projection, or `prox` at a step of 0, moves its own result.
         likely_error: the relative error that the conditioning makes likely, or 0 if unknown.
     """
 
-    reversed_sign: Array
+    field_fell: Array
     players_fled: Array
     improper: Array
     likely_error: Array
@@ -66,7 +67,7 @@ def _in_range(x: Array) -> Array:
     return xp.nan_to_num(x, nan=np.nan, posinf=large, neginf=-large)
 
 
-def _is_reversed(origin: Tree, sketch: Tree, scale: Array, run: Run) -> Array:
+def _has_fallen(origin: Tree, sketch: Tree, scale: Array, run: Run) -> Array:
     """Returns whether the field fell along the run's way. At `origin` it was `sketch / scale`."""
     params, value = run.unscaled()
     change = each(_in_range, combine((scale, value), (-1, sketch)))
@@ -123,7 +124,15 @@ def iterate(
             scaling = head.scaling and Scaling(*map(packing.pack, head.scaling))
             if trend is not None:
                 trend = each(lambda x, w: cast(x, w.dtype), trend, first.params)
-            run = method.begin(problem, run, limits, head._replace(scaling=scaling, trend=trend))
+            if method.rescales:
+                at_once = method.solver.needs_scales
+                run = first_units(problem, run, scaling, at_once, run.budget(limits))
+            # Under a projection the mismatch comes from changes of face, which give no warning.
+            if head.nonlinearity is not None and problem.prox is None:
+                known = cast(head.nonlinearity, run.merit.dtype)
+                run = run._replace(state=expecting(run.state, known))
+            if trend is not None:
+                run = foresee(problem, run, trend, run.budget(limits))
         run = complete(problem, method, run, limits, progress)
         solution = finish(problem, method, run)
         changes = {"params": packing.unpack(solution.params)}
@@ -131,14 +140,16 @@ def iterate(
             wide = (each(lambda x: x.astype(np.float32), scales) for scales in run.scaling)
             changes["scaling"] = Scaling(*map(packing.unpack, wide))
         if isinstance(method, SelfTuning):
-            move = combine((solution.converged, subtract(solution.params, first.params)))
+            move = combine(
+                (solution.converged & head.continues, subtract(solution.params, first.params))
+            )
             trend = next_trend(trend, None if trend is None else move, move, method.trend)
             changes["trend"] = packing.unpack(trend, stacked=True)
         fled = _players_fled(problem, run.unscaled()[0], first.params)
         likely = run.condition * xp.maximum(run.relative, 2 * epsilon(run.params))
-        likely = xp.where(run.condition > 1, likely, 0)
+        likely = xp.where(run.condition > 2, likely, 0)  # Even the identity is estimated above 1.
         improper = np.False_
         if problem.prox is not None:
             improper = moves_its_own_result(problem, *run.unscaled())
-        signs = Signs(_is_reversed(first.params, *sketch, run), fled, improper, likely)
+        signs = Signs(_has_fallen(first.params, *sketch, run), fled, improper, likely)
     return dataclasses.replace(solution, **changes), signs

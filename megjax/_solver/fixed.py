@@ -20,19 +20,26 @@ from megjax._core.tree import (
     cast,
     finfo,
     leaves_of,
+    peak,
     reciprocal,
     scaled_norm,
     square,
+    subtract,
     total,
     widen,
     zeros_like,
 )
 from megjax._solver.history import record
 from megjax._solver.run import Limits, Run
-from megjax._solver.stopping import ceiling
+from megjax._solver.stopping import ceiling, is_long_lull, rounding_floor
 
 # Steps between verdicts, which cost about as much as a step on a cheap field.
 _FEWEST_STEPS, _MOST_STEPS = 16, 64
+
+# Steps can be so short that they round away this many floors up.
+_SHORT_STEPS = 1e4
+# The residual is frozen if a step changes it by less than this share.
+_FROZEN = 1e-4
 
 _Stepper = Callable[[Run], tuple[Tree, Any]]
 
@@ -94,16 +101,33 @@ def take_steps(
 
     # Alone, a run takes one stretch. Under `vmap` a stretch ends when any member stops, and only
     # then does the outer loop restore the idle ones: masking every step costs as much as the step.
-    return loop(goes_on, stretch, (run, ledger.judged))[0]
+    after, residual = loop(goes_on, stretch, (run, ledger.judged))
+    merit = xp.log(residual) - xp.log(ledger.initial)
+    return after._replace(merit=xp.where(after.num_steps > run.num_steps, merit, run.merit))
+
+
+class GivenMethod:
+    """What the methods that a user sets up have in common. They behave as a plain loop would."""
+
+    heeds_losses = False
+    returns_last = True
+
+    def is_stuck(self, problem: Problem, run: Run, residual: Array, overall: Array) -> Array:
+        """However slowly it gains, it is stuck only once its steps have stopped doing anything."""
+        ledger, reach = run.ledger, _SHORT_STEPS * rounding_floor(run.params)
+        frozen = abs(residual - ledger.judged) <= _FROZEN * residual
+        # On a field that is rounded more coarsely than the probes, it circles in one place.
+        circles = peak(subtract(run.params, run.best)) <= reach * peak(run.params)
+        circles &= is_long_lull(run) & (100 * residual <= ledger.initial)
+        return frozen & (circles | (overall <= reach))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class FixedMeg:
+class FixedMeg(GivenMethod):
     """MEG with given hyperparameters. Its state is the velocity."""
 
     hyperparams: Hyperparams
-    adaptive = False
 
     def is_valid(self) -> Array:
         return is_valid(self.hyperparams)
@@ -111,13 +135,13 @@ class FixedMeg:
     def step_cost(self) -> Array:
         return xp.where(self.hyperparams.extrapolation == 0, np.int32(1), np.int32(2))
 
-    def init(self, params: Tree) -> Tree:
+    def init(self, problem: Problem, params: Tree) -> Tree:
         return zeros_like(params)
 
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
         return _meg_steps(problem, run.params, self, run, limits)
 
-    def report(self, run: Run) -> dict[str, Any]:
+    def report(self, problem: Problem, run: Run) -> dict[str, Any]:
         return {"hyperparams": self.hyperparams}
 
 

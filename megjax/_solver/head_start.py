@@ -12,6 +12,7 @@ from megjax._core.checks import is_traced, split_by_prefix
 from megjax._core.problem import Problem, real_like
 from megjax._core.solution import Scaling, Solution
 from megjax._core.tree import (
+    Array,
     Tree,
     anywhere,
     cast,
@@ -22,6 +23,8 @@ from megjax._core.tree import (
     moduli,
     multiply,
     norm,
+    peak,
+    scalar_dtype,
     select,
     subtract,
     summed,
@@ -30,6 +33,7 @@ from megjax._core.tree import (
 from megjax._linalg.rows import count_rows, get_row
 from megjax._solver.run import Limits, Run
 from megjax._solver.stopping import first_ledger
+from megjax._solver.trial import attempt, moved, origin_of
 
 
 class HeadStart(NamedTuple):
@@ -39,13 +43,15 @@ class HeadStart(NamedTuple):
         scaling: the scales to start from.
         trend: see `next_trend`.
         nonlinearity: see `Solution`.
-        priced: whether the first prices are likely to be near the true ones.
+        priced: whether the first prices are trusted. Those of a failed solve are tested.
+        continues: whether the start is the answer before this one, in a sequence of games.
     """
 
     scaling: Scaling | None = None
     trend: Tree = None
     nonlinearity: Any = None
     priced: Any = None
+    continues: Any = np.False_
 
 
 def _fits(tree: Tree, params: Tree, leading: int = 0) -> bool:
@@ -59,7 +65,52 @@ def from_solution(earlier: Solution, params: Tree) -> HeadStart:
     """Returns what `earlier` knows of a game over `params`, leaving out what no longer fits."""
     trend = earlier.trend if _fits(earlier.trend, params, 1) else None
     fits = earlier.scaling is not None and _fits(earlier.scaling.params, params)
-    return HeadStart(earlier.scaling if fits else None, trend, earlier.nonlinearity)
+    return HeadStart(
+        earlier.scaling if fits else None,
+        trend,
+        earlier.nonlinearity,
+        None,
+        np.bool_(trend is not None),
+    )
+
+
+def filled(head: HeadStart, params: Tree, rows: int, priced: bool) -> HeadStart:
+    """Returns `head` with neutral values for what is not known, and always in the same types.
+
+    A cold start and a warm one then share a compiled program.
+    """
+    ones = each(lambda x: np.broadcast_to(np.float32(1), x.shape), params)
+    no_trend = each(lambda x: np.broadcast_to(x.dtype.type(0), (rows, *x.shape)), params)
+    neutral = (
+        Scaling(ones, ones),
+        no_trend,
+        scalar_dtype(params).type(1),
+        np.True_ if priced else None,
+    )
+
+    def fill(known: Tree, default: Tree) -> Tree:
+        if known is None:
+            return default
+        return jax.tree.map(
+            lambda x, like: x if x.dtype == like.dtype else x.astype(like.dtype), known, default
+        )
+
+    return HeadStart._make([*map(fill, head[:4], neutral), head.continues])
+
+
+def foresee(problem: Problem, run: Run, trend: Tree, budget: Array) -> Run:
+    """Moves a run to where its trend points, for one evaluation, if the residual is less there."""
+    game = run.game(problem)
+    move = extrapolate(trend, game.columns)
+
+    def attempted(run: Run) -> Run:
+        origin = origin_of(game, run)
+        found, _ = attempt(game, origin, move, zeros_like(move))
+        found = select(found.residual < 1, found, origin.point)
+        return moved(run, origin, found, xp.zeros_like(run.merit), 0, np.int32(1))
+
+    wanted = (peak(move) > 0) & (budget > 0)
+    return when(wanted, attempted, run._replace(state=None))._replace(state=run.state)
 
 
 def drop_runaway_prices(

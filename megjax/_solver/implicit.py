@@ -1,7 +1,7 @@
 """Derivatives of a solution, by the implicit function theorem.
 
 At a solution the natural residual `F(w, θ)` vanishes, so `F_w dw = -F_θ dθ`. That tangent system
-is itself an affine game, and self-tuning MEG solves it, matrix-free.
+is solved by the linear solver of the method, in `tangent`.
 
 Under a projection with derivative D, `F_w = (I - D)/η + D J`. Each entry has its own η, so that
 D shows the same face in any units. The eigenvalues 1/η, off the active
@@ -17,7 +17,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax.custom_derivatives import SymbolicZero
 
 from megjax._core.problem import Problem
@@ -30,56 +29,64 @@ from megjax._core.tree import (
     flatten,
     is_double,
     multiply,
-    norm,
     subtract,
 )
 from megjax._geometry.certificate import precision, sizes
 from megjax._geometry.error import local_steps, probe
-from megjax._geometry.face import just_inside, pushed
-from megjax._geometry.linearization import Linearization, linear_solve, linearize
+from megjax._geometry.face import just_inside, on_face, pushed
+from megjax._geometry.linearization import Linearization, conjugated, linear_solve, linearize
 from megjax._geometry.projection_derivative import projection_derivatives
-from megjax._linalg.jacobian import Map
-from megjax._solver.coordinates import iterate
-from megjax._solver.head_start import HeadStart
-from megjax._solver.run import DEFAULT_MAX_EVALS, Limits, Method
+from megjax._linalg.jacobian import Map, linear_maps
+from megjax._solver.run import DEFAULT_MAX_EVALS, Limits
+from megjax._solver.tangent import affine_root
+from megjax._solver.tuned import SelfTuning
 
-# `root(affine, rhs, transposed)` is the zero of an affine map, whose constant term came from `rhs`.
-Root: TypeAlias = Callable[[Map, Tree, bool], Tree]
+# `root(affine, rhs, transposed, precondition)` is the zero of an affine map, whose constant term
+# came from `rhs`.
+Root: TypeAlias = Callable[[Map, Tree, bool, Map | None], Tree]
 
 
 class Forward(NamedTuple):
-    """What the solve hands to its derivatives: its verdict, its limits, and its scaling."""
+    """What the solve hands to its derivatives: its verdict, its limits, and its scaling or None."""
 
     converged: jax.Array
     limits: Limits
-    head: HeadStart
+    scaling: Scaling | None
 
 
-def _root(method: Method, forward: Forward, affine: Map, rhs: Tree, transposed: bool) -> Tree:
+def _root(
+    method: SelfTuning,
+    forward: Forward,
+    affine: Map,
+    rhs: Tree,
+    transposed: bool,
+    precondition: Map | None,
+) -> Tree:
     """Returns the zero of `affine`, or NaN if it is not found or the solve itself failed."""
-    converged, limits, head = jax.lax.stop_gradient(forward)
-    eps, zeros = epsilon(rhs), optax.tree.zeros_like(rhs)
+    converged, limits, scaling = jax.lax.stop_gradient(forward)
+    if transposed and scaling is not None:
+        scaling = Scaling(scaling.field, scaling.params)
+    eps = epsilon(rhs)
     rtol = jnp.clip(limits.rtol, eps, precision(rhs).rtol / (10 if is_double(rhs) else 1))
-    # A projection may leave nothing of the right-hand side but its rounding. Otherwise the residual
-    # must fall in the solver's own units too, or a player with a tiny loss could go unseen.
-    atol = 4 * eps * norm(rhs)
-    goal = jnp.where(rtol * norm(affine(zeros)) > atol, jnp.log(rtol), jnp.inf)
-    budget = jnp.where(converged, jnp.maximum(limits.max_evals, DEFAULT_MAX_EVALS), 1)
-    limits = Limits(rtol, atol, budget, jnp.bool_(True), jnp.bool_(False), goal=goal)
-    head = head._replace(nonlinearity=0.0)
-    if transposed and head.scaling is not None:
-        head = head._replace(scaling=Scaling(head.scaling.field, head.scaling.params))
-    solution, _ = iterate(Problem(lambda x: (affine(x), None, None)), method, zeros, limits, head)
+    budget = jnp.where(converged, jnp.maximum(limits.max_evals, DEFAULT_MAX_EVALS), 0)
     with jax.debug_nans(False):
-        found = converged & solution.converged
-        return jax.tree.map(lambda x: jnp.where(found, x, jnp.nan), solution.params)
+        root, found = affine_root(method, affine, rhs, scaling, precondition, rtol, budget)
+        return jax.tree.map(lambda x: jnp.where(converged & found, x, jnp.nan), root)
 
 
-def _solve_free(jacobian: Linearization, rhs: Tree, root: Root) -> Tree:
+def _preconditioners(problem: Problem, params: Tree) -> tuple[Map | None, Map | None]:
+    """Returns the preconditioner and its transpose. Without a transpose it serves as both."""
+    forward = jax.lax.stop_gradient(problem).preconditioner_at(jax.lax.stop_gradient(params))
+    if forward is None:
+        return None, None
+    return forward, conjugated(linear_maps(forward, params)[1]) or forward
+
+
+def _solve_free(jacobian: Linearization, rhs: Tree, root: Root, inverses: Any) -> Tree:
     """Returns `J⁻¹ rhs`, in a form that JAX can transpose."""
 
     def inverse(matrix: Map, transposed: bool) -> Map:
-        return lambda b: root(lambda x: subtract(matrix(x), b), b, transposed)
+        return lambda b: root(lambda x: subtract(matrix(x), b), b, transposed, inverses[transposed])
 
     solves = inverse(jacobian.push, False), inverse(jacobian.pull, True)
     return linear_solve(jacobian, rhs, *_directions(jacobian, *solves))
@@ -94,14 +101,14 @@ def _directions(jacobian: Linearization, forward: Map, backward: Map) -> tuple[M
 
 
 def _solve_projected(
-    jacobian: Linearization, face: Linearization, step: Tree, rhs: Tree, root: Root
+    jacobian: Linearization, face: Linearization, step: Tree, rhs: Tree, root: Root, inverses: Any
 ) -> Tree:
     """Returns `F_w⁻¹ rhs`, in a form that JAX can transpose. `face` is D, and `step` is η."""
 
     def product(x: Tree) -> Tree:
         return divide(subtract(x, face(subtract(x, multiply(jacobian(x), step)))), step)
 
-    def on_face(face: Map, jacobian: Map, b: Tree, transposed: bool) -> Tree:
+    def along_face(face: Map, jacobian: Map, b: Tree, transposed: bool) -> Tree:
         """Returns `D s`, where `D ((I - D) s / η + J D s - b) = 0`."""
 
         def affine(s: Tree) -> Tree:
@@ -109,17 +116,18 @@ def _solve_projected(
             dropped = subtract(s, kept)
             return face(combine((1, jacobian(kept)), (1, divide(dropped, step)), (-1, b)))
 
-        found = root(affine, b, transposed)
+        inverse = inverses[transposed]
+        found = root(affine, b, transposed, inverse and on_face(inverse, face, step))
         # D may select instead of multiplying, and must not hide a failure.
         return combine((1, face(found)), (0.0, found))
 
     def forward(b: Tree) -> Tree:
         direct = multiply(b, step)
         remaining = subtract(b, jacobian.push(direct))
-        return combine((1, on_face(face.push, jacobian.push, remaining, False)), (1, direct))
+        return combine((1, along_face(face.push, jacobian.push, remaining, False)), (1, direct))
 
     def backward(b: Tree) -> Tree:
-        u = on_face(face.pull, jacobian.pull, b, True)
+        u = along_face(face.pull, jacobian.pull, b, True)
         return combine((1, u), (1, multiply(subtract(b, jacobian.pull(u)), step)))
 
     return linear_solve(product, rhs, *_directions(jacobian, forward, backward))
@@ -165,6 +173,7 @@ def _solution_tangent(
 ) -> Tree:
     """Returns how the solution `params` moves when the problem's arrays move by `tangents`."""
     value, inside = problem.value(params), params
+    inverses = _preconditioners(problem, params)
     if problem.prox is not None:
         step, aside, inward = _face_terms(problem, params, value, typical)
         inside = combine((1, params), (1, inward))
@@ -172,7 +181,7 @@ def _solution_tangent(
     with_data, data, moves = _moving(problem, tangents, "field")
     shift = linearize("field", lambda data: with_data(data).value(inside), data, value)(moves)
     if problem.prox is None:
-        return _solve_free(jacobian, combine((-1, shift)), root)
+        return _solve_free(jacobian, combine((-1, shift)), root, inverses)
 
     point = combine((1, subtract(params, multiply(value, step))), (1, aside))
     with_set, bounds, moves = _moving(problem, tangents, "prox")
@@ -180,19 +189,19 @@ def _solution_tangent(
         lambda x, b: with_set(b).project(x, step), point, bounds
     )
     rhs = subtract(divide(by_bounds(moves), step), face(shift))
-    return _solve_projected(jacobian, face, step, rhs, root)
+    return _solve_projected(jacobian, face, step, rhs, root, inverses)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_implicit_gradient(
-    method: Method, problem: Problem, params: Tree, forward: Forward
+    method: SelfTuning, problem: Problem, params: Tree, forward: Forward
 ) -> Tree:
     """Returns `params`, made a differentiable function of the arrays in `problem`."""
     return params
 
 
 @functools.partial(with_implicit_gradient.defjvp, symbolic_zeros=True)
-def _implicit_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Tree, Tree]:
+def _implicit_jvp(method: SelfTuning, primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     problem, _, forward = primals
     params = with_implicit_gradient(method, *primals)
     root = functools.partial(_root, method, forward)

@@ -18,7 +18,7 @@ from megjax._core.problem import Problem
 from megjax._core.tree import Tree, all_finite
 from megjax._optim.iterates import iterate_of
 from megjax._optim.stepping import find_auto_state, find_state
-from megjax._solver.fixed import take_steps
+from megjax._solver.fixed import GivenMethod, take_steps
 from megjax._solver.run import Limits, Run
 
 # Wrappers such as `optax.chain` hide the signature of `update`, so only its error tells that it
@@ -33,13 +33,12 @@ _AUTO_CALLS = 12
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class FixedOptax:
+class FixedOptax(GivenMethod):
     """An optax optimizer. `calls` is its number of `update` calls in a step: 2 for `meg`."""
 
     initialize: Staged
     update: Staged
     calls: int = dataclasses.field(metadata={"static": True})
-    adaptive = False
 
     def is_valid(self) -> bool:
         return True
@@ -47,13 +46,13 @@ class FixedOptax:
     def step_cost(self) -> int:
         return self.calls
 
-    def init(self, params: Tree) -> Any:
+    def init(self, problem: Problem, params: Tree) -> Any:
         return self.initialize(params)
 
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
         return _optax_steps(problem, run.params, self, run, limits)
 
-    def report(self, run: Run) -> dict[str, Any]:
+    def report(self, problem: Problem, run: Run) -> dict[str, Any]:
         return {}
 
 
@@ -87,13 +86,13 @@ class FixedAuto(FixedOptax):
     def step_cost(self) -> int:
         return self.calls + 1
 
-    def init(self, params: Tree) -> Any:
+    def init(self, problem: Problem, params: Tree) -> Any:
         return params, self.initialize(params)
 
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
         return _auto_steps(problem, run.params, self, run, limits)
 
-    def report(self, run: Run) -> dict[str, Any]:
+    def report(self, problem: Problem, run: Run) -> dict[str, Any]:
         found = find_auto_state(run.state[1])
         assert found is not None
         return {"num_steps": found.count, "hyperparams": found.hyperparams}

@@ -82,10 +82,13 @@ class Packing:
 
     def problem(self, problem: Problem) -> Problem:
         """Returns the same game on packed params, without its aux."""
-        functions: tuple[Any, ...] = problem.field, problem.prox, problem.tie
-        field, prox, tie = (f and _Packed(f, self, f is problem.field) for f in functions)
-        players = self._marks(problem.players)
-        return dataclasses.replace(problem, field=field, prox=prox, tie=tie, players=players)
+        functions = {
+            name: getattr(problem, name) for name in ("field", "prox", "tie", "preconditioner")
+        }
+        packed: Any = {
+            name: f and _Packed(f, self, name == "field") for name, f in functions.items()
+        }
+        return dataclasses.replace(problem, players=self._marks(problem.players), **packed)
 
 
 @jax.tree_util.register_dataclass

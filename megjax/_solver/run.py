@@ -8,11 +8,13 @@ import numpy as np
 from megjax._backend.arrays import xp
 from megjax._core.problem import Problem
 from megjax._core.solution import Scaling
-from megjax._core.tree import Array, Tree, divide, multiply
+from megjax._core.tree import Array, Tree, divide, multiply, norm
 from megjax._solver.history import Recorder
 
 RUNNING = np.int32(-1)
 DEFAULT_MAX_EVALS = 100_000
+# Counts are int32, and the loop needs room above the budget.
+MOST_EVALS = 2**30
 
 
 class Limits(NamedTuple):
@@ -83,6 +85,10 @@ class Run(NamedTuple):
         params: the current point, in the coordinates of `scaling`.
         value: the field there, likewise.
         scaling: the method's change of units, or None.
+        units: what the driver needs to renew those, or None.
+        rescaled: whether they have just changed.
+        longest_turn: the evaluations after which the method should let the driver look again.
+        pause_at: the `num_evals` at which that is due.
         step: the η of the natural residual in those units, or None without a projection.
         best: the point to return, in the problem's own units.
         merit: the logarithm of the share of the first residual that is left, in the norm that the
@@ -101,6 +107,10 @@ class Run(NamedTuple):
     params: Tree
     value: Tree
     scaling: Scaling | None
+    units: Any
+    rescaled: Array
+    longest_turn: Array
+    pause_at: Array
     step: Array
     best: Tree
     merit: Array
@@ -128,6 +138,10 @@ class Run(NamedTuple):
         columns, rows = self.scaling or (None, None)
         return multiply(self.params, columns), divide(self.value, rows)
 
+    def residual(self, problem: Problem) -> Array:
+        """Returns the residual at the current point, in the problem's own units."""
+        return norm(problem.natural(*self.unscaled()))
+
     def aim(self, limits: Limits) -> Array:
         """Returns the share of the residual that may be left when a verdict is next worthwhile."""
         ledger = self.ledger
@@ -142,8 +156,12 @@ class Method(Protocol):
     """A way to improve a run. Implementations are pytrees."""
 
     @property
-    def adaptive(self) -> bool:
-        """Whether it is self-tuning, which keeps `Run.merit`, and stalls in a long lull."""
+    def heeds_losses(self) -> bool:
+        """Whether it can step back from where a loss is NaN, so that the field should be too."""
+
+    @property
+    def returns_last(self) -> bool:
+        """Whether a run that spends its budget returns its last iterate, and not its best."""
 
     def is_valid(self) -> Any:
         """Returns whether the method's traced settings are in range."""
@@ -151,11 +169,14 @@ class Method(Protocol):
     def step_cost(self) -> Any:
         """Returns the fewest evaluations with which `advance` can do anything."""
 
-    def init(self, params: Tree) -> Any:
+    def init(self, problem: Problem, params: Tree) -> Any:
         """Returns the method's state at the start."""
 
-    def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
-        """Takes a few steps within `run.budget`, and leaves the point alone if that is 0."""
+    def is_stuck(self, problem: Problem, run: Run, residual: Array, overall: Array) -> Array:
+        """Returns whether a lull is hopeless, at this residual and overall backward error."""
 
-    def report(self, run: Run) -> dict[str, Any]:
+    def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
+        """Takes steps towards `run.aim`, within `run.budget`, and keeps the merit and history."""
+
+    def report(self, problem: Problem, run: Run) -> dict[str, Any]:
         """Returns the fields of `Solution` that the method knows best."""

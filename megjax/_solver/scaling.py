@@ -5,7 +5,7 @@ and its inverse are exact: a point on a bound stays on it, and the field need no
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +36,7 @@ from megjax._core.tree import (
     zeros_like,
 )
 from megjax._geometry.certificate import precision
+from megjax._geometry.face import field_jacobian
 from megjax._linalg.equilibrate import Scales, equilibrate
 from megjax._linalg.noise import noise_like
 from megjax._linalg.operator import Operator
@@ -47,13 +48,13 @@ _WIDEST = 63
 _SAME_WEIGHT = 2.5
 # An entry whose weight is so many bits from that of both groups of players keeps its own.
 _OWN_WEIGHT = 3.0
-# A run has moved far once a field that is not affine has fallen by this factor,
+# A run has moved far once its residual has fallen by this factor,
 _FAR = math.log(100)
 # and the two products of a glance are a small share of the evaluations since the last one.
 _GLANCE_EVERY = 30
 # Without a projection, a run is slow after so many evaluations, and again each time that they have
-# grown by the factor.
-_SLOW, _SLOWER = 400, 3.0
+# trebled.
+_SLOW = 400
 # New scales carry noise and void what the run has learned. So it is not slow, with or without a
 # projection, for as long as it gains this factor in each such interval.
 _BRISK = math.log(1e3)
@@ -80,12 +81,14 @@ class Schedule(NamedTuple):
         looked_at: the evaluations at the last look.
         merit: the merit then.
         slow_at: the evaluations from which the run may count as slow.
+        first_look: the number of steps after which the scales get their first look.
         patient: whether it is under a projection, and has never had to change its scales.
     """
 
     looked_at: Array
     merit: Array
     slow_at: Array
+    first_look: Array
     patient: Array
 
     def is_slow(self, run: Run) -> Array:
@@ -139,22 +142,33 @@ def _shifted(run: Run, shifts: Scales) -> tuple[Run, Scaling]:
 
 
 def first_units(
-    problem: Problem, run: Run, given: Scaling | None, budget: Array
-) -> tuple[Run, Units]:
-    """Puts a run into the `given` scales, or scales of 1."""
+    problem: Problem, run: Run, given: Scaling | None, at_once: bool, budget: Array
+) -> Run:
+    """Puts a run into the `given` scales, or scales of 1.
+
+    They get a look `at_once`, or else only if the method's first turn does not end the run.
+    """
     constrained, ones = problem.prox is not None, powers_of_two(zeros_like(moduli(run.params)))
     run = run._replace(scaling=Scaling(ones, ones))
     if given is not None:
         # A `Solution` stores its scales in float32, but `tie` was traced in the params' precision.
         exponent = lambda x, w: xp.nan_to_num(xp.log2(cast(x, real_like(w))))  # noqa: E731
         logs = (each(exponent, tree, run.params) for tree in given[::-1])
-        run = _shifted(run, Scales(*map(problem.tied, logs)))[0]
+        run, factors = _shifted(run, Scales(*map(problem.tied, logs)))
         if constrained:
-            step = run.game(problem).with_step(run.params, run.value, budget > 0).step
-            run = run._replace(step=step, num_evals=run.num_evals + (budget > 0).astype(np.int32))
+            measures = _changes(factors) & (budget > 0)
+            step = run.game(problem).with_step(run.params, run.value, measures).step
+            evals = run.num_evals + cast(measures, np.int32)
+            run = run._replace(step=xp.where(measures, step, run.step), num_evals=evals)
     slow_at = np.int32(_STEER_EVERY if constrained else _SLOW)
-    schedule = Schedule(np.int32(0), run.merit, slow_at, np.bool_(constrained))
-    return run, Units(schedule, run.unscaled()[0] if constrained else None)
+    schedule = Schedule(
+        np.int32(0), run.merit, slow_at, np.int32(not at_once), np.bool_(constrained)
+    )
+    return run._replace(units=Units(schedule, run.unscaled()[0] if constrained else None))
+
+
+def _changes(factors: Scaling) -> Array:
+    return anywhere(each(lambda column, row: (column != 1) | (row != 1), *factors))
 
 
 def refocus(problem: Problem, run: Run, errors: Tree, reach: Tree, worst: Array) -> Run:
@@ -180,7 +194,7 @@ def _side_means(values: Tree, chosen: Tree) -> list[Array]:
     return [summed(multiply(values, mask)) / xp.maximum(summed(mask), 1) for mask in masks]
 
 
-def _by_player(scales: Scales) -> Scales:
+def by_player(scales: Scales) -> Scales:
     """Makes `r / c`, the weight of a loss, the same for all entries of a player. `r c` is kept.
 
     A game that is monotone in some units of the losses is then monotone in these. Players can
@@ -239,82 +253,82 @@ def _face_step(problem: Problem, operator: Operator, params: Tree, value: Tree) 
     return xp.where((step > 0) & (step < np.inf), step, problem.step)
 
 
-def _terms(
-    schedule: Schedule, run: Run, stale: Array, budget: Array, constrained: bool, free: bool
-) -> tuple[Array, Array, Array, Schedule]:
-    """Returns the first round's samples, whether to steer, the budget and the schedule."""
-    now = run.num_evals
-    first, slow, real = schedule.looked_at == 0, schedule.is_slow(run), now.astype(run.merit.dtype)
+def _samples_due(schedule: Schedule, run: Run, constrained: bool) -> Array:
+    """Returns the products of each kind with which a look at the scales begins, or 0 for none."""
+    first = (schedule.looked_at == 0) & (run.num_steps >= schedule.first_look)
+    slow = schedule.is_slow(run)
     if constrained:
-        afforded = xp.clip(steering_interval(now) // _SAMPLE_EVERY, *_STEER_SAMPLES)
-        samples = xp.where(first, 1, xp.where(slow, afforded, 0))
-        later = real + steering_interval(now).astype(real.dtype)
-    else:
-        far = stale & (run.merit < schedule.merit - _FAR)
-        far &= now >= schedule.looked_at + _GLANCE_EVERY
-        samples, later = xp.where(slow, 2, xp.where(far | first | free, 1, 0)), _SLOWER * real
-    samples = cast(samples, np.int32)
-    schedule = Schedule(
-        xp.where(samples > 0, now, schedule.looked_at),
-        xp.where(samples > 0, run.merit, schedule.merit),
-        xp.where(slow, xp.minimum(later, 2**30).astype(np.int32), schedule.slow_at),
-        schedule.patient,
+        afforded = xp.clip(steering_interval(run.num_evals) // _SAMPLE_EVERY, *_STEER_SAMPLES)
+        return cast(xp.where(first, 1, xp.where(slow, afforded, 0)), np.int32)
+    far = (run.merit < schedule.merit - _FAR) & (
+        run.num_evals >= schedule.looked_at + _GLANCE_EVERY
     )
-    allowed = _FIRST_PRODUCTS + (_SHARE * real).astype(np.int32)
-    return samples, slow & ~first & constrained, xp.minimum(budget // 2, allowed), schedule
+    return cast(xp.where(slow, 2, xp.where(far | first, 1, 0)), np.int32)
 
 
-class Renewal(NamedTuple):
-    """The result of `renew`. `operator` is the Jacobian in the coordinates of `run`."""
-
-    run: Run
-    units: Units
-    operator: Operator
-    changed: Array
+def _interval(num_evals: Array, constrained: bool) -> Array:
+    """Returns the evaluations from one look at a slow run to the next."""
+    if constrained:
+        return steering_interval(num_evals)
+    return 2 * xp.clip(num_evals, _SLOW // 2, 2**28)
 
 
-def renew(
-    problem: Problem, run: Run, units: Units, operator: Operator, stale: Array, budget: Array
-) -> Renewal:
-    """Looks at the scales if that is due, and changes them if they need it.
-
-    Args:
-        problem: the game in its own units.
-        run: a run with a `scaling`.
-        units: its state.
-        operator: the Jacobian at `run.params`, in the run's coordinates.
-        stale: whether the Jacobian has changed since it was last estimated.
-        budget: the evaluations that are left.
-    """
+def _renewed(problem: Problem, run: Run, samples: Array, budget: Array) -> Run:
+    """Looks at the scales, and changes them if they need it."""
     assert run.scaling is not None
-    constrained, before = problem.prox is not None, run
-    samples, steers, budget, schedule = _terms(
-        units.schedule, run, stale, budget, constrained, not operator.cost
+    (schedule, anchor), constrained, before = run.units, problem.prox is not None, run
+    first, slow = schedule.looked_at == 0, schedule.is_slow(run)
+    steers = slow & ~first & constrained
+    allowed = _FIRST_PRODUCTS + (_SHARE * run.num_evals.astype(np.float32)).astype(np.int32)
+    operator = field_jacobian(run.game(problem), run.params, run.value, transposed=True)
+    scales, _, spent = equilibrate(
+        operator,
+        run.params,
+        samples=samples,
+        once=steers,
+        budget=xp.minimum(budget // 2, allowed),
+        seed=run.num_evals,
+        tie=problem.tie,
+        # A constraint's unit must not distort the players' scales.
+        leading=None if problem.players is None else (first, problem.players),
     )
-    options: dict[str, Any] = {"seed": run.num_evals, "tie": problem.tie, "budget": budget}
-    if problem.players is not None:  # A constraint's unit must not distort the players' scales.
-        options["leading"] = units.schedule.looked_at == 0, problem.players
-    scales, _, spent = equilibrate(operator, run.params, samples=samples, once=steers, **options)
     if constrained:
-        move = subtract(run.params, divide(units.anchor, run.scaling.params))
+        move = subtract(run.params, divide(anchor, run.scaling.params))
         scales = select(steers, _steered(problem, scales, move, run.step), scales)
-    run, (columns, rows) = _shifted(run, _by_player(scales))
-    changed = anywhere(each(lambda c, r: (c != 1) | (r != 1), columns, rows))
-    operator = operator.between(rows, columns)
+    run, factors = _shifted(run, by_player(scales))
+    changed = _changes(factors)
     if constrained:
-        game = run.game(problem)
-        step = when(
-            changed,
-            lambda c: (_face_step(game, operator, c[1], run.value), c[1]),
-            (run.step, run.params),
-        )[0]
-        run, spent = run._replace(step=step), spent + operator.cost * changed.astype(np.int32)
+        game, operator = run.game(problem), operator.between(factors.field, factors.params)
+        measure = lambda c: (_face_step(game, operator, c[1], run.value), c[1])  # noqa: E731
+        step = when(changed, measure, (run.step, run.params))[0]
+        run, spent = run._replace(step=step), spent + changed.astype(np.int32)
         # Steering hands back some of what was gained in the old scales, and the merit must show
         # it. The residual times √η is the same under a factor common to all scales.
         old, new = (norm(x.game(problem).natural(x.params, x.value)) for x in (before, run))
         loss = xp.log(new / old) + xp.log(step / before.step) / 2
         run = run._replace(merit=run.merit + xp.where(steers & xp.isfinite(loss), loss, 0))
-        units = units._replace(anchor=select(steers, run.unscaled()[0], units.anchor))
-    schedule = schedule._replace(patient=schedule.patient & ~changed)
-    run = run._replace(num_evals=run.num_evals + spent)
-    return Renewal(run, units._replace(schedule=schedule), operator, changed)
+        anchor = select(steers, run.unscaled()[0], anchor)
+
+    now = before.num_evals
+    slow_at = xp.where(slow, now + _interval(now, constrained), schedule.slow_at)
+    schedule = Schedule(
+        now, before.merit, slow_at, schedule.first_look, schedule.patient & ~changed
+    )
+    return run._replace(num_evals=now + spent, units=Units(schedule, anchor), rescaled=changed)
+
+
+def rescale(problem: Problem, run: Run, budget: Array) -> Run:
+    """Renews the scales of a run that has some, if that is due, and sets the length of its turn."""
+    constrained, run = problem.prox is not None, run._replace(rescaled=np.False_)
+    interval = _interval(run.num_evals, constrained)
+    if run.units is not None:
+        samples = _samples_due(run.units.schedule, run, constrained)
+        spared = {"state": run.state, "best": run.best, "recorder": run.recorder}
+        run = when(
+            (samples > 0) & (budget > 1),
+            lambda run: _renewed(problem, run, samples, budget - 1),
+            run._replace(state=None, best=None, recorder=None),
+        )._replace(**spared)
+        if constrained:
+            run = run._replace(longest_turn=interval)
+    return run._replace(pause_at=run.num_evals + interval)

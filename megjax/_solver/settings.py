@@ -13,10 +13,7 @@ from megjax._core.tree import Tree, scalar_dtype
 from megjax._geometry.certificate import precision
 from megjax._solver.fixed import FixedMeg
 from megjax._solver.optimizers import fixed_optax
-from megjax._solver.run import Limits, Method
-
-# Counts are int32, and the loop needs room above the budget.
-_MOST_EVALS = 2**30
+from megjax._solver.run import MOST_EVALS, Limits, Method
 
 
 def _as_scalar(value: Any, dtype: Any) -> Any:
@@ -34,9 +31,9 @@ def make_limits(params: Tree, rtol: Any, atol: Any, max_evals: Any) -> Limits:
             raise ValueError(f"`{name}` must be finite and at least 0, got {value}.")
     check_real_scalar("max_evals", max_evals)
     if is_traced(max_evals):
-        max_evals = jnp.minimum(max_evals, _MOST_EVALS)
+        max_evals = jnp.minimum(max_evals, MOST_EVALS)
     elif max_evals >= 1 and float(max_evals).is_integer():
-        max_evals = min(int(max_evals), _MOST_EVALS)
+        max_evals = min(int(max_evals), MOST_EVALS)
     else:
         raise ValueError(f"`max_evals` must be a whole number of at least 1, got {max_evals}.")
     dtype = scalar_dtype(params)
@@ -68,7 +65,7 @@ def make_fixed_method(name: str, method: Any, params: Tree) -> Method:
         dtype = scalar_dtype(params)
         *rates, period = method
         # A traced period keeps its type, so that a fraction is seen and fails.
-        period = period if is_traced(period) else np.int32(min(int(period), _MOST_EVALS))
+        period = period if is_traced(period) else np.int32(min(int(period), MOST_EVALS))
         return FixedMeg(Hyperparams._make([*(_as_scalar(x, dtype) for x in rates), period]))
     if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
         return fixed_optax(method, params, name)

@@ -46,14 +46,9 @@ _FLOOR = 12
 # Momentum amplifies rounding. So a run within this many floors has stalled after a lull of this
 # length, if that is a third of the run too.
 _AMPLIFIED, _JITTER = 16, 256
-# A given method's steps can be so short that they round away this many floors up.
-_SHORT_STEPS = 1e4
-# Self-tuning has stalled anywhere after a lull this many times the run before it, plus `_LULL` or
-# under a projection the second number. Extragradient can circle for long before it gains.
-_LOST, _FACES = 32, 512
-# A given method has diverged once its residual has grown by this factor, which no transient does.
+# A run has diverged once its residual has grown by this factor, which no transient does.
 EXPLOSION = 1e8
-# Self-tuning has diverged if it stalls with params that have grown by this factor, to no avail.
+# It has also diverged if it stalls with params that have grown by this factor, to no avail.
 # Beyond the second factor, it does not wait for a stall.
 _FLED, _BEYOND = 1e3, 1e15
 # It goes on until its likely error is below this many default tolerances, or rounding stops it.
@@ -107,7 +102,7 @@ def first_ledger(residual: Array, limits: Limits) -> Ledger:
 
 
 def ceiling(ledger: Ledger) -> Array:
-    """Returns the residual at which a given method has diverged.
+    """Returns the residual at which a run has diverged.
 
     From a warm start the first residual is tiny, yet a method such as Adam takes a full step. So
     growth counts from no less than the change in the field over a millionth of the params.
@@ -183,24 +178,29 @@ def _examine(
     return run, point, _Findings(residual, found.error, found.overall, found.reach, noise)
 
 
+def is_long_lull(run: Run) -> Array:
+    """Returns whether the lull is too long for the jitter of a method with momentum."""
+    return run.num_evals - run.ledger.gained_at >= xp.maximum(_JITTER, run.num_evals // 3)
+
+
+def rounding_floor(params: Tree) -> float:
+    """Returns the overall backward error that a direct solve would leave."""
+    return _FLOOR * epsilon(params)
+
+
 def _has_stalled(
     problem: Problem, method: Method, run: Run, look: _Look, found: _Findings
 ) -> Array:
-    """Returns whether more steps are futile, given the probes that a lull has called for."""
-    ledger, floor = run.ledger, _FLOOR * epsilon(run.params)
-    lull = run.num_evals - ledger.gained_at
+    """A run has stalled in a lull that is long for how near it is to the limits of rounding.
+
+    At the floor any lull is long enough. Within the field's noise it takes a long one. Further out,
+    the method knows how long it can go without progress.
+    """
+    floor = rounding_floor(run.params)
     at_floor = (found.overall <= floor) & (found.error <= precision(run.params).limit)
-    noisy = found.overall <= xp.maximum(_AMPLIFIED * floor, 4 * found.noise)
-    long = lull >= xp.maximum(_JITTER, run.num_evals // 3)
-    futile = at_floor | (noisy & long)
-    if method.adaptive:
-        futile |= lull // _LOST >= (_LULL if problem.prox is None else _FACES) + ledger.gained_at
-    else:
-        frozen = abs(look.residual - ledger.judged) <= _GAIN**2 * look.residual
-        # On a field that is rounded more coarsely than the probes, it circles in one place.
-        circles = peak(subtract(run.params, run.best)) <= _SHORT_STEPS * floor * look.extent
-        circles &= long & (look.residual <= _GAIN * ledger.initial)
-        futile |= frozen & (circles | (found.overall <= _SHORT_STEPS * floor))
+    in_noise = found.overall <= xp.maximum(_AMPLIFIED * floor, 4 * found.noise)
+    stuck = method.is_stuck(problem, run, look.residual, found.overall)
+    futile = at_floor | (in_noise & is_long_lull(run)) | stuck
     return (look.lulled & futile) | (look.residual < finfo(look.residual.dtype).tiny)
 
 
@@ -237,22 +237,25 @@ def _has_converged(
     return (within & ~limits.must_certify) | (certified & limits.may_certify)
 
 
-def _has_diverged(method: Method, run: Run, origin: Tree, look: _Look, ended: Array) -> Array:
-    """A given method diverges by its residual. Self-tuning keeps that low, so by its params.
+def _has_diverged(run: Run, origin: Tree, look: _Look, ended: Array) -> Array:
+    """A run has diverged if its residual has exploded, or its params have run off to no avail.
 
-    Those count once the run has `ended`: it has stalled, or is so far out that no error shows.
+    The params count once the run has `ended`: it has stalled, or is so far out that no error shows.
     Params that overflow on their way out do not wait for a lull.
     """
     ledger = run.ledger
-    if method.adaptive:
-        factor = xp.where(ended, _FLED, min(epsilon(origin) ** -2, _BEYOND))
-        in_vain = (look.lulled | xp.isinf(look.extent)) & (ledger.residual > _GAIN * ledger.initial)
-        return in_vain & has_fled(run.unscaled()[0], origin, factor)
+    factor = xp.where(ended, _FLED, min(epsilon(origin) ** -2, _BEYOND))
+    only_units_overflow = xp.isinf(look.extent) & xp.isfinite(peak(run.params))
+    in_vain = (look.lulled | only_units_overflow) & (ledger.residual > _GAIN * ledger.initial)
+    fled = in_vain & has_fled(run.unscaled()[0], origin, factor)
+
     # A residual that overflows must be told from a field that returns NaN at once.
     large = xp.minimum(_FLED * ledger.initial, 1e-4 * finfo(look.residual.dtype).max)
     overflowed = ledger.judged > xp.maximum(large, ledger.initial)
-    grown = ~look.finite | (look.residual > ceiling(ledger))
-    return ~ledger.fresh & xp.where(xp.isfinite(look.residual), grown, overflowed)
+    # The merit must agree, since a heavy player's residual can leap from 0 in a good step.
+    exploded = (look.residual > ceiling(ledger)) & (run.merit > math.log(EXPLOSION / 2))
+    grown = xp.where(xp.isfinite(look.residual), exploded | ~look.finite, overflowed)
+    return ~ledger.fresh & (fled | grown)
 
 
 def _first_of(verdicts: dict[Status, Any]) -> Array:
@@ -263,7 +266,7 @@ def _first_of(verdicts: dict[Status, Any]) -> Array:
 
 
 def _booked(
-    method: Method, run: Run, limits: Limits, ends: tuple[Tree, Tree], look: _Look, found: _Findings
+    run: Run, limits: Limits, ends: tuple[Tree, Tree], look: _Look, found: _Findings
 ) -> Ledger:
     """Enters the progress, and sets the goal from what the probes found lacking.
 
@@ -282,8 +285,8 @@ def _booked(
     lucky = look.lulled & (found.overall <= found.noise)
     least = xp.where(lucky, xp.minimum(least, run.merit - math.log(2)), least)
     floor = xp.where(probed, _FLOOR * epsilon(run.params) * found.reach, ledger.floor)
-    if not method.adaptive:  # Its `ceiling` must not rise with params that run off.
-        floor = xp.where(has_fled(*ends, 2) & (look.residual > ledger.initial), ledger.floor, floor)
+    # The `ceiling` must not rise with params that run off.
+    floor = xp.where(has_fled(*ends, 2) & (look.residual > ledger.initial), ledger.floor, floor)
     return ledger._replace(
         floor=floor,
         goal=xp.where(limits.must_certify & (probed | ledger.fresh), goal, ledger.goal),
@@ -298,14 +301,10 @@ def judge(problem: Problem, method: Method, run: Run, limits: Limits, origin: Tr
     """Updates the best point and the status of a run that began at `origin`."""
     (params, value), fresh = run.unscaled(), run.ledger.fresh
     residual = norm(problem.natural(params, value))
-    if not method.adaptive:
-        fallen = xp.log(residual) - xp.log(run.ledger.initial)
-        run = run._replace(merit=xp.where(fresh, 0, fallen))
     look = _look(run, limits, residual, peak(params))
     recorder: Any = run.recorder
-    if recorder is not None:  # A given method records each of its steps by itself.
-        offer = lambda recorder: record(recorder, run.num_evals, residual)  # noqa: E731
-        recorder = offer(recorder) if method.adaptive else when(fresh, offer, recorder)
+    if recorder is not None:  # The method records the later points.
+        recorder = when(fresh, lambda start: record(start, run.num_evals, residual), recorder)
 
     # A start of 0 has no size to probe by, and passes only if the field is 0 there. Elsewhere a 0
     # may have underflowed, which is no matter if the user's own tolerance decides.
@@ -318,16 +317,16 @@ def judge(problem: Problem, method: Method, run: Run, limits: Limits, origin: Tr
     examined, point, found = when(
         due & look.finite & ~exact & run.running,
         lambda carry: _examine(problem, carry[0], limits, origin, look),
-        (run._replace(state=None, recorder=None, best=None), params, unprobed),
+        (run._replace(state=None, recorder=None, best=None, units=None), params, unprobed),
     )
-    run = examined._replace(state=run.state, recorder=recorder, best=run.best)
-    run = run._replace(ledger=_booked(method, run, limits, (params, origin), look, found))
+    run = examined._replace(state=run.state, recorder=recorder, best=run.best, units=run.units)
+    run = run._replace(ledger=_booked(run, limits, (params, origin), look, found))
 
     stalled = _has_stalled(problem, method, run, look, found)
     spent = run.budget(limits) < method.step_cost()
     converged = _has_converged(run, limits, origin, look, found, stalled | spent)
     ended = stalled | (found.error <= precision(params).limit)
-    diverged = _has_diverged(method, run, origin, look, ended)
+    diverged = _has_diverged(run, origin, look, ended)
     verdicts = {
         Status.CONVERGED: converged,
         Status.DIVERGED: diverged,
@@ -338,7 +337,7 @@ def judge(problem: Problem, method: Method, run: Run, limits: Limits, origin: Tr
     # The point to return is never worse than the start, unless a given method has spent its
     # budget: that returns its last iterate, as a plain loop would.
     keeps = converged | (look.gained & (residual <= run.ledger.initial))
-    keeps = run.running & (keeps | (spent & look.finite & ~diverged & (not method.adaptive)))
+    keeps = run.running & (keeps | (spent & look.finite & ~diverged & method.returns_last))
     ledger = run.ledger._replace(
         fresh=np.False_,
         judged=residual,

@@ -18,7 +18,7 @@ from megjax._backend.staging import Staged
 from megjax._core.problem import Problem
 from megjax._core.solution import Solution
 from megjax._core.tree import Tree
-from megjax._solver.loop import finish, start
+from megjax._solver.driver import finish, start
 from megjax._solver.run import Limits, Method, Run
 from megjax._solver.stopping import judge
 from megjax._sweep.workers import on_each_device

@@ -7,12 +7,10 @@ import numpy as np
 from megjax._backend.arrays import xp
 from megjax._core.hyperparams import Hyperparams
 from megjax._core.tree import Array, cast, finfo, finite_part
-from megjax._linalg.arnoldi import Krylov
 from megjax._linalg.eigenvalues import eigenvalues
+from megjax._linalg.linear import SKETCH_SIZE, Sketch
 from megjax._tuning.ellipse import fit
 
-# An estimate of the spectrum has this many steps. They find the outer eigenvalues to within 3%.
-RITZ_STEPS = 16
 # Entries of at most 1 keep the eigenvalues within the matrix's size. The unused part of the
 # diagonal is set to this many times that, and a value beyond half of it belongs there.
 _UNUSED = 4
@@ -55,25 +53,25 @@ def is_artefact(modulus: Array, hessenberg: Array, steps: Any) -> Array:
     return modulus < _ARTEFACT * xp.linalg.svd(hessenberg, compute_uv=False)[steps - 1]
 
 
-def ritz_values(krylov: Krylov, count: int, off_face: Array = None) -> Array:
-    """Returns the Ritz values of Arnoldi's first `count` steps, or of as many as it took.
+def ritz_values(sketch: Sketch, off_face: Array = None) -> Array:
+    """Returns the eigenvalues that a sketch shows.
 
     The outermost one fills the unused places, and stands in for artefacts.
 
     Args:
-        krylov: the run.
-        count: the number of values.
+        sketch: what a linear solver has seen of the Jacobian.
         off_face: under a projection, the eigenvalue 1/η of the directions off the active face. The
             projection deals with those, so it is left out too.
     """
-    hessenberg = finite_part(krylov.hessenberg[: count + 1, :count])
+    hessenberg, steps = finite_part(sketch.matrix), sketch.steps
+    count = hessenberg.shape[1]
     peak = abs(hessenberg).max()
     peak, index = xp.where(peak > 0, peak, 1), np.arange(count, dtype=np.int32)
-    unused = np.eye(count, dtype=bool) & (index >= krylov.steps)[None]
+    unused = np.eye(count, dtype=bool) & (index >= steps)[None]
     ritz = eigenvalues(xp.where(unused, _UNUSED * count, hessenberg[:-1] / peak))
-    modulus, steps = abs(ritz), xp.minimum(krylov.steps, count)
+    modulus = abs(ritz)
     genuine = (ritz.real < _UNUSED / 2 * count) & ~is_artefact(modulus, hessenberg / peak, steps)
-    values = xp.where(krylov.steps > 0, ritz * cast(peak, ritz.dtype), 0)
+    values = xp.where(steps > 0, ritz * cast(peak, ritz.dtype), 0)
     if off_face is not None:
         genuine &= abs(1 - values / cast(off_face, ritz.dtype)) > _OFF_FACE
     return xp.where(genuine, values, values[xp.where(genuine, modulus, -modulus - 1).argmax()])
@@ -90,14 +88,12 @@ def _with_left_edge(spectrum: Array, widening: float) -> Array:
     return xp.concatenate([spectrum, edge[None]])
 
 
-def tuned_for(spectrum: Array, slowest: float | None) -> Hyperparams:
-    """Returns safe hyperparameters for rows of Ritz values, or zeros if those are all 0.
-
-    `slowest` is as in `safe_cover`, or None if the values are exact.
-    """
-    widening = margin(spectrum.shape[-1] if slowest else RITZ_STEPS)
-    values = _with_left_edge(spectrum.ravel(), widening) if slowest else spectrum.ravel()
-    slowest = slowest or RESOLVED * float(finfo(spectrum.dtype).eps)
+def tuned_for(spectrum: Array, is_exact: bool) -> Hyperparams:
+    """Returns safe hyperparameters for estimated eigenvalues, or zeros if those are all 0."""
+    widening = margin(SKETCH_SIZE)
+    values = spectrum if is_exact else _with_left_edge(spectrum, widening)
+    # An estimate resolves eigenvalues near 0 about as well as those at the outer end.
+    slowest = RESOLVED * float(finfo(spectrum.dtype).eps) if is_exact else 1 / SKETCH_SIZE**2
     # Without the values themselves, a fit to clusters would leave their inner edges uncovered.
     covers = (safe_cover(values, share, slowest) for share in (0, widening))
     cover = map(xp.concatenate, zip(*covers, strict=True))

@@ -10,6 +10,7 @@ from examples import (
     kuhn_poker,
     ridge,
     robust_classifier,
+    torsion,
     traffic_tolls,
     two_vehicles,
 )
@@ -27,6 +28,7 @@ from tests.project.test_optimizer_examples import quick  # noqa: F401
         (traffic_tolls, lambda left: 0 < left < 0.15),
         (denoising, lambda left: left < 0.9),
         (two_vehicles, lambda gain: gain < 1e-5),
+        (torsion, lambda counts: counts["with"] < counts["without"]),
     ],
     ids=[
         "kuhn_poker",
@@ -37,6 +39,7 @@ from tests.project.test_optimizer_examples import quick  # noqa: F401
         "tolls",
         "denoising",
         "vehicles",
+        "torsion",
     ],
 )
 def test_example(example, holds, quick):  # noqa: F811

@@ -108,9 +108,9 @@ def test_singular_games_converge_only_if_they_have_a_solution(dtype, rank):
     assert np.isfinite(none.params).all()
 
 
-def test_the_warning_blames_negative_real_parts():
+def test_a_run_of_meg_that_ends_short_names_gmres():
     matrix = with_eigenvalues(pairs=np.exp(1j * np.linspace(0.05, np.pi - 0.05, SIZE // 2)))
-    with pytest.warns(ConvergenceWarning, match="negative real part"):
+    with pytest.warns(ConvergenceWarning, match='method="gmres"'):
         solution = megjax.solve(affine, START, args=(matrix, ANSWER), memory=24)
     assert solution.num_evals < 3000 and np.isfinite(solution.params).all()
     found = megjax.solve(affine, START, args=(matrix, ANSWER))  # A long basis finds it anyway.

@@ -22,7 +22,7 @@ H = megjax.Hyperparams(0.5, 0.5, 0.0)
 TARGET = np.array([0.5, 0.3, 0.1])
 
 
-def dense_root(method, forward, affine, rhs, transposed):
+def dense_root(method, forward, affine, rhs, transposed, precondition):
     zero, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, rhs))
     function = lambda x: ravel_pytree(affine(unravel(x)))[0]
     points = jnp.eye(zero.size + 1, zero.size, -1, zero.dtype) + zero[None]

@@ -1,17 +1,14 @@
-"""What self-tuning spends: its basis follows the field's cost, and its bursts waste no steps."""
+"""What self-tuning spends: its method follows the field's cost, and keeps up with its peers."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from numpy.polynomial import Chebyshev
 
 import megjax
-from megjax._backend.arrays import on_numpy
 from megjax._core.problem import make_problem
-from megjax._solver.adaptive.burst import scheduled
-from megjax._solver.adaptive.defaults import self_tuning
+from megjax._solver.choice import self_tuning
 
 SIZE = 2000
 START, MATRIX = jnp.zeros(SIZE), np.zeros((SIZE, SIZE))
@@ -50,13 +47,27 @@ def test_the_work_is_what_a_field_reads_plus_an_eighth_of_its_arithmetic(field, 
     assert make_problem(field, START, args).work / SIZE == pytest.approx(passes, rel=0.1)
 
 
-@pytest.mark.parametrize("size", [600, SIZE, 10**5, 10**7])
-def test_the_basis_grows_with_the_work_within_a_bound_on_memory(size):
+@pytest.mark.parametrize(
+    ("size", "passes", "options", "name", "products"),
+    [
+        (16, 2, {}, "newton", 16),
+        (16, 2, {"max_evals": 30}, "gmres", 16),
+        (16, 2, {"memory": 20}, "meg", None),
+        (512, 2, {}, "gmres", 512),
+        (SIZE, 2, {}, "meg", None),
+        (SIZE, 400, {}, "gmres", 216),
+        (SIZE, np.inf, {}, "gmres", 256),
+        (10**4, np.inf, {}, "gmres", 104),
+        (10**7, np.inf, {}, "meg", None),
+        (10**7, 2, {"memory": 100}, "gmres", 63),
+        (10**7, 2, {"name": "gmres"}, "gmres", 48),
+    ],
+)
+def test_the_method_follows_the_size_the_work_and_the_memory(size, passes, options, name, products):
+    usual = {"name": None, "memory": None, "max_evals": 10**5, "rescales": True}
     params = jax.ShapeDtypeStruct((size,), np.float32)
-    methods = [self_tuning(params, p * size, None, True) for p in (2, 50, 400, np.inf)]
-    bases, bursts = zip(*((method.basis, method.burst) for method in methods), strict=True)
-    assert bases == tuple(sorted(bases)) and bursts == tuple(sorted(bursts, reverse=True))
-    assert bases[0] <= 64 and bases[-1] == max(10, min(256, 2**20 // size))
+    solver = self_tuning(params=params, work=passes * size, **usual | options).solver
+    assert solver.name == name and products in (None, solver.most_products)
 
 
 def test_an_expensive_field_gets_the_evaluations_of_full_gmres():
@@ -77,7 +88,7 @@ def test_a_batch_of_cheap_games_plans_less_than_a_gigabyte():
 
 
 @pytest.mark.parametrize("own", [2.01, 2.02, 2.1])
-def test_on_a_real_spectrum_bursts_keep_up_with_bicgstab(own):
+def test_on_a_real_spectrum_meg_keeps_up_with_bicgstab(own):
     offset, products = np.random.default_rng(0).normal(size=20_000), []
 
     def product(w):
@@ -89,21 +100,3 @@ def test_on_a_real_spectrum_bursts_keep_up_with_bicgstab(own):
     found = megjax.solve(chain, np.zeros_like(offset), args=(offset, own), rtol=1e-8)
     assert not failed and np.allclose(found.params, expected, atol=1e-3)
     assert found.num_evals <= 1.25 * len(products)
-
-
-@pytest.mark.parametrize("steps", [1, 2, 7])
-def test_a_burst_applies_the_chebyshev_polynomial(steps):
-    least, most = 0.02, 1.0
-    slopes, best = (
-        np.linspace(least, most, 30),
-        megjax.tune(megjax.TwoIntervals(least, 0.5, 0.52, most)),
-    )
-    error, velocity = np.ones(30), 0.0
-    with on_numpy():
-        for step in np.arange(steps, dtype=np.int32):
-            h, gamma, m, direct, _ = scheduled(jax.tree.map(np.float64, best), step)
-            velocity = m * velocity - (h * (1 - gamma * slopes) + direct) * slopes * error
-            error = error + velocity
-    product = lambda x: x * (least + most - x)
-    expected = Chebyshev.basis(steps, domain=[product(least), product(0.5)])
-    assert np.allclose(error, expected(product(slopes)) / expected(0), atol=1e-6)

@@ -12,7 +12,7 @@ import megjax
 from examples import denoising
 from megjax._backend.arrays import on_numpy
 from megjax._core.problem import make_problem
-from megjax._solver.adaptive.descent import has_potential
+from megjax._solver.descent import has_potential
 from megjax.sets import Box
 from tests.solver.tools import affine, quiet_solve
 

@@ -123,7 +123,7 @@ def test_no_warning_under_jit():
         ({"params": {}}, ValueError, "`params` is empty"),
         ({"params": np.ones(0)}, ValueError, "`params` is empty"),
         ({"params": {"name": "x"}}, TypeError, r"params\['name'\]"),
-        ({"method": "meg"}, TypeError, "`method` must be"),
+        ({"method": "adam"}, ValueError, '`method` must be "newton", "meg" or "gmres"'),
         ({"method": optax.sgd}, TypeError, "`method` must be"),
         ({"method": Hyperparams(0.1, 0.1, 1.0)}, ValueError, "`momentum`"),
         ({"method": Hyperparams(np.nan, 0.1, 0.0)}, ValueError, "`learning_rate`"),

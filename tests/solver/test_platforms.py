@@ -42,7 +42,7 @@ def test_a_coarse_field_ends_at_its_noise_floor_with_advice(size, method):
             solution = megjax.solve(coarse, start, method, args=args)
         assert solution.status == Status.STALLED and solution.num_evals <= 5000
         assert np.linalg.norm(solution.params - answer) <= 4 * 2.0**-10 * np.linalg.norm(answer)
-        assert "reversed" not in str(caught[0].message)
+        assert "its sign" not in str(caught[0].message)
 
 
 @METHODS
@@ -101,7 +101,7 @@ def test_a_reversed_sign_is_pointed_out_unless_the_root_is_found(terms, method):
         found = on_curve(np.float32(2), method=method, **terms).params
         assert method is None and found == pytest.approx(int(terms.get("constant") == 1), abs=1e-4)
     else:
-        assert "sign seems to be reversed" in advice(2, method=method, **terms)
+        assert "check its sign" in advice(2, method=method, **terms)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_a_reversed_sign_is_pointed_out_unless_the_root_is_found(terms, method):
     ],
 )
 def test_other_failures_are_not_blamed_on_the_sign(start, options):
-    assert "reversed" not in advice(start, **options)
+    assert "its sign" not in advice(start, **options)
 
 
 ONES = np.ones(SIZE, np.float32)

@@ -13,8 +13,7 @@ import pytest
 
 import megjax
 from benchmarks.problems import families
-from megjax._solver import call, loop
-from megjax._solver.adaptive import rounds
+from megjax._solver import call, driver, tuned
 from megjax.sets import Box
 from tests.solver.tools import SIZE, affine, bent, quiet_solve
 
@@ -37,19 +36,18 @@ def spied(module, name):
         yield results
 
 
-def test_both_ways_agree_while_megs_bursts_do_the_work():
-    ratios, steps = [], []
+@pytest.mark.parametrize("method", ["meg", "gmres", "newton"])
+def test_both_ways_agree(method):
+    ratios = []
     for args, answer in map(game, range(12)):
-        with spied(rounds, "burst") as bursts:
-            stepped = megjax.solve(bent, START, args=args, memory=32, compiled=False)
-        compiled = megjax.solve(bent, START, args=args, memory=32, compiled=True)
-        steps.append(sum(proposal.steps for proposal, _ in bursts))
+        stepped = megjax.solve(bent, START, method, args=args, memory=32, compiled=False)
+        compiled = megjax.solve(bent, START, method, args=args, memory=32, compiled=True)
         chex.assert_trees_all_equal_shapes_and_dtypes(stepped, compiled)
         assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(stepped))
         for solution in (stepped, compiled):
             np.testing.assert_allclose(solution.params, answer, atol=1e-5)
         ratios.append(stepped.num_evals / compiled.num_evals)
-    assert np.median(steps) >= 3 and 0.9 < np.exp(np.log(ratios).mean()) < 1.1
+    assert 0.9 < np.exp(np.log(ratios).mean()) < 1.1
 
 
 def test_both_ways_fail_alike():
@@ -69,7 +67,7 @@ def test_stepping_compiles_no_solver_until_the_work_has_earned_it(monkeypatch):
     monkeypatch.setattr(call, "_GIVEN_TURNS", 150)
     field, ways = lambda w: w - 1, []
     for _ in range(12):
-        with spied(loop, "judge") as verdicts:
+        with spied(driver, "judge") as verdicts:
             solution = megjax.solve(field, np.zeros(2), megjax.Hyperparams(0.5, 0.5, 0.0))
         np.testing.assert_allclose(solution.params, 1, rtol=1e-6)
         ways.append(bool(verdicts) and not isinstance(verdicts[0].status, jax.Array))
@@ -83,7 +81,7 @@ def test_an_interrupt_ends_a_stepped_solve_and_leaves_the_next_unharmed(monkeypa
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(rounds, "damped_step", interrupt)
+        patch.setattr(tuned, "newton_step", interrupt)
         megjax.solve(bent, START, args=args, progress=True, compiled=False)
     monkeypatch.setattr(jax.debug, "callback", None)
     solution = megjax.solve(bent, START, args=args, progress=True, compiled=False)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._core.coefficients import least_residual
+from megjax._core.coefficients import least_residual, on_plane, runaway_rate
 from megjax._core.tree import reciprocal
 
 # The values of σ that are tried, in units of `|v| / radius`. On a monotone field, the exact step
@@ -63,39 +63,12 @@ def _quadratic_form(matrix: jax.Array, vectors: jax.Array) -> jax.Array:
     return jnp.sum(matrix[:, :, None] * vectors[:, None] * vectors[None], axis=(0, 1))
 
 
-def _runaway_rate(model: Model, eps: float) -> jax.Array:
-    """Returns how fast the dynamics run away within the plane of the two probes, or 0.
-
-    That is the most by which an eigenvalue of J on this plane is more negative than rotational.
-    """
-    (first, overlap), (_, second) = model.moves[:2, :2]
-    mixed = model.mixed[:2, :2]
-    share = overlap * reciprocal(first)
-    rest = second - share * overlap
-    along_first = mixed[0, 0] * reciprocal(first)
-    # The second probe, less its part along the first, completes an orthogonal basis.
-    upper = (mixed[0, 1] - share * mixed[0, 0]) * reciprocal(first)
-    lower = (mixed[1, 0] - share * mixed[0, 0]) * reciprocal(rest)
-    along_second = (mixed[1, 1] - share * mixed[1, 0]) * reciprocal(rest)
-    along_second -= share * upper * first * reciprocal(rest)
-    is_plane = rest > eps**0.5 * second
-    along_second = jnp.where(is_plane, along_second, along_first)
-    coupling = jnp.where(is_plane, upper * lower, 0)
-
-    mean = (along_first + along_second) / 2
-    discriminant = ((along_first - along_second) / 2) ** 2 + coupling
-    spread = jnp.sqrt(abs(discriminant))
-    rate = jnp.where(discriminant > 0, spread, -spread) - mean
-    # Differences give J to about √eps of its size.
-    return jnp.where(rate > eps**0.25 * (abs(mean) + spread), rate, 0)
-
-
 def best_step(model: Model, radius: jax.Array, eps: float) -> Step:
     """Returns the step of the least σ that keeps it within `radius` and going with the dynamics."""
     ladder = _SHIFTS.astype(radius.dtype) * (model.residual * reciprocal(radius))
     # The least residual may lie at a saddle or a maximum of a player's loss. With σ above the rate
     # at which the players would leave such a point, the step leaves it too.
-    shifts = 2 * _runaway_rate(model, eps) + ladder
+    shifts = 2 * runaway_rate(*on_plane(model.moves, model.mixed, eps), eps) + ladder
     moves, changes, mixed = (matrix[:, :, None] for matrix in model[:3])
     shift = shifts[None, None]
     gram = changes + shift * (mixed + mixed.swapaxes(0, 1)) + shift**2 * moves

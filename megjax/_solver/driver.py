@@ -1,4 +1,9 @@
-"""The loop that every method runs in. `sweep` drives `start`, `judge` and `finish` by itself."""
+"""The driver that every method runs in.
+
+It judges the point, renews the scales if that is due, and lets the method run until its residual
+reaches a target, it stops gaining, or its turn is over. Then it judges again. Each part is traced
+once. `sweep` calls `start`, `judge` and `finish` by itself.
+"""
 
 import dataclasses
 
@@ -11,7 +16,8 @@ from megjax._core.solution import Solution, Status
 from megjax._core.tree import Tree, cast, norm, scalar_dtype, select
 from megjax._solver.history import new_recorder, to_history
 from megjax._solver.progress import show_progress
-from megjax._solver.run import RUNNING, Limits, Method, Run
+from megjax._solver.run import MOST_EVALS, RUNNING, Limits, Method, Run
+from megjax._solver.scaling import rescale
 from megjax._solver.stopping import first_ledger, judge
 
 
@@ -21,7 +27,7 @@ def start(
     """Evaluates the start. Returns the problem with its η and its domain settled, and the run."""
     params = problem.project(params)
     value, inside, _ = problem.field(params)
-    if method.adaptive:  # A loss that is NaN even at the start says nothing of the domain.
+    if method.heeds_losses:  # A loss that is NaN even at the start says nothing of the domain.
         problem = dataclasses.replace(problem, heeds_losses=inside)
     num_evals = np.int32(1)
     if problem.prox is not None:
@@ -34,6 +40,10 @@ def start(
         params=params,
         value=value,
         scaling=None,
+        units=None,
+        rescaled=np.False_,
+        longest_turn=np.int32(MOST_EVALS),
+        pause_at=np.int32(0),
         step=problem.step,
         best=params,
         merit=dtype.type(0),
@@ -44,7 +54,7 @@ def start(
         num_evals=num_evals,
         ledger=first_ledger(norm(problem.natural(params, value)), limits),
         recorder=new_recorder(record, dtype),
-        state=method.init(params),
+        state=method.init(problem, params),
     )
     return problem, run
 
@@ -62,13 +72,13 @@ def finish(problem: Problem, method: Method, run: Run) -> Solution:
         residual_step=problem.step,
         backward_error=run.ledger.error,
     )
-    return dataclasses.replace(solution, **method.report(run))
+    return dataclasses.replace(solution, **method.report(problem, run))
 
 
 def complete(
     problem: Problem, method: Method, run: Run, limits: Limits, progress: bool = False
 ) -> Run:
-    """Takes turns between a verdict and a few steps until the run has ended."""
+    """Takes turns between a verdict, the scales and the method until the run has ended."""
     origin = run.best
 
     # Under `vmap` all members take every turn, and one that has ended keeps its records. A loop
@@ -76,7 +86,9 @@ def complete(
     def body(last: Run) -> Run:
         run = judge(problem, method, last, limits, origin)
         ledger, recorder = select(last.running, *((x.ledger, x.recorder) for x in (run, last)))
-        run = method.advance(problem, run._replace(ledger=ledger, recorder=recorder), limits)
+        run = run._replace(ledger=ledger, recorder=recorder)
+        run = rescale(problem, run, run.budget(limits))
+        run = method.advance(problem, run, limits)
         if progress:
             show_progress(run, limits)
         return run

@@ -1,4 +1,4 @@
-"""The guard's steps in a game with a potential: accelerated proximal descent.
+"""The fallback's steps in a game with a potential: accelerated proximal descent.
 
 If the Jacobian is symmetric, all players descend one function, and nothing rotates. A step then
 needs only one evaluation, and Nesterov's momentum takes the square root of the condition number,

@@ -1,0 +1,103 @@
+"""Which linear solver a game gets, from its size, the cost of its field and the memory allowed.
+
+| the game | the method |
+|---|---|
+| has at most 16 unknowns | `"newton"` |
+| can afford a basis that spans all its unknowns, or has 48 vectors or more | `"gmres"` |
+| any other | `"meg"` |
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from megjax._core.checks import check_count, is_traced
+from megjax._core.tree import Tree, dimension, is_double, is_whole
+from megjax._linalg.dense import Dense
+from megjax._linalg.gmres import Gmres
+from megjax._linalg.linear import SKETCH_SIZE, LinearSolver
+from megjax._linalg.meg import Meg
+from megjax._solver.tuned import SelfTuning
+
+NAMES = ("newton", "meg", "gmres")
+
+_MOST_DENSE = 16
+# A dense Jacobian is the default only if the budget allows this many of them.
+_FEWEST_JACOBIANS = 4
+# A shorter basis than this gains too little over MEG to pay for its passes over memory.
+_LONG_BASIS = 48
+# Up to so many unknowns the basis spans the whole space, and then solves any affine game.
+_SPANNED = 512
+# Otherwise it has at most this many vectors, and this many entries in all.
+_LONGEST, _MOST_ENTRIES = 256, 2**20
+# Starting the kernels of a step takes as long as reading so many numbers.
+_OVERHEAD = 2**16
+# From so many unknowns on, each copy of the params counts.
+_LARGE = 2**15
+_FEWEST_COPIES = 20
+# The copies of the params besides the basis and the trend, the compiler's included.
+_WORKING_COPIES = 16
+# A basis of k vectors comes with about this many matrices of k × k.
+_SMALL_MATRICES = 8
+
+
+def _affordable_basis(size: int, work: float) -> int:
+    """Returns the basis that adds about half to the `work` of the field.
+
+    A longer one takes fewer evaluations, but k vectors cost k passes over the params for each.
+    """
+    if size <= _SPANNED:
+        return size
+    passes = (work + _OVERHEAD) / size
+    return int(min(passes / 2, _LONGEST, _MOST_ENTRIES / size))
+
+
+def _basis_within(room: int, size: int) -> int:
+    """Returns the longest basis that fits into `room` copies of the params."""
+
+    def copies(basis: int) -> float:
+        if basis <= SKETCH_SIZE:
+            return basis
+        # A long basis is read in slices, which are copies.
+        return basis + _SMALL_MATRICES * basis**2 / size + SKETCH_SIZE
+
+    return next(basis for basis in range(min(room, size), 0, -1) if copies(basis) <= room)
+
+
+def _default_name(params: Tree, basis: int, max_evals: Any) -> str:
+    size = dimension(params)
+    affordable = is_traced(max_evals) or max_evals >= _FEWEST_JACOBIANS * size
+    on_one_device = all(map(is_whole, jax.tree.leaves(params)))
+    if basis == size <= _MOST_DENSE and affordable and on_one_device:
+        return "newton"
+    return "gmres" if basis == size or basis >= _LONG_BASIS else "meg"
+
+
+def self_tuning(
+    name: str | None, params: Tree, work: float, memory: int | None, max_evals: Any, rescales: bool
+) -> SelfTuning:
+    """Returns the method of this `name`, or for None the default for a field with this `work`."""
+    if name is not None and name not in NAMES:
+        raise ValueError(
+            f'`method` must be "newton", "meg" or "gmres" if it is a name, got {name!r}. '
+            "Leave it out to have one chosen."
+        )
+    size = dimension(params)
+    basis, trend = _affordable_basis(size, work), 3 if size > _LARGE else 6
+    if memory is not None:
+        check_count("memory", memory, _FEWEST_COPIES, " copies of the params")
+        trend = min(trend, 1 + (memory - _FEWEST_COPIES) // 8)
+        basis = _basis_within(max(2, memory - _WORKING_COPIES - trend - 1), size)
+    elif name == "gmres":
+        basis = max(basis, min(_LONG_BASIS, size))
+
+    name = name or _default_name(params, basis, max_evals)
+    solver: LinearSolver = Dense(size) if name == "newton" else Meg()
+    if name == "gmres":
+        # One pass of Gram-Schmidt loses orthogonality only as the residual nears rounding, and
+        # float64 stops far above that.
+        solver = Gmres(basis, passes=1 if is_double(params) else 2, keeps_previous=basis < size)
+    # Scales would leave the narrow range of float16.
+    rescales &= all(leaf.dtype != jnp.float16 for leaf in jax.tree.leaves(params))
+    return SelfTuning(solver, rescales, trend)

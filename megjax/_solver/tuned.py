@@ -1,0 +1,201 @@
+"""The methods that need no hyperparameters: `"newton"`, `"meg"` and `"gmres"`.
+
+Each takes damped Newton steps, and hands over to the fallback when those do not gain. They differ
+only in their linear solver.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from megjax._backend.arrays import xp
+from megjax._backend.control import loop, when
+from megjax._core.problem import Problem
+from megjax._core.tree import Array, Tree, cast, epsilon, scalar_dtype, select, zeros_like
+from megjax._linalg.linear import SKETCH_SIZE, LinearSolver, Sketch
+from megjax._solver.damped import AFFINE, DEEP, Newton, newton_step
+from megjax._solver.fallback import Fallback, fall_back, first_fallback, in_new_scales
+from megjax._solver.history import record
+from megjax._solver.run import Limits, Run
+from megjax._tuning.rate import step_rates
+from megjax._tuning.ritz import ritz_values, tuned_for
+
+# The run has stalled after a lull this many times as long as the run before it, plus the first
+# number, or under a projection the second. Extragradient can circle for long before it gains.
+_PATIENCE, _FREE_START, _PROJECTED_START = 32, 64, 512
+
+
+class State(NamedTuple):
+    """The state of the method.
+
+    Attributes:
+        newton: see `Newton`.
+        fallback: see `Fallback`.
+        sketches: the first and the fullest recent one of the present Jacobian, for the report.
+            A late residual has lost its parts along the outermost eigenvalues, and an early one
+            can hide an eigenvalue.
+        bent: whether the last step showed that the Jacobian has changed.
+        num_models: the number of linear models so far.
+        nonlinearity: the mismatch of the first step. Until then it is an earlier solve's, or 1.
+    """
+
+    newton: Newton
+    fallback: Fallback
+    sketches: tuple[Sketch, Sketch]
+    bent: Array = np.True_
+    num_models: Array = np.int32(0)
+    nonlinearity: Array = 1.0
+
+
+def expecting(state: State, nonlinearity: Array) -> State:
+    """Returns the first state for a game whose first step is likely to have this mismatch."""
+    depth = xp.where(nonlinearity <= AFFINE, np.int32(DEEP), state.newton.depth)
+    newton = state.newton._replace(mismatch=nonlinearity, depth=depth)
+    return state._replace(newton=newton, nonlinearity=nonlinearity)
+
+
+def _after_fallback(newton: Newton, evals: Array, gain: Array) -> Newton:
+    """After a long fallback, Newton's method starts afresh, and may spend a third as much."""
+    earned = evals // 3
+    long = earned > SKETCH_SIZE
+    return newton._replace(
+        radius=xp.where(long, 0, newton.radius),
+        depth=xp.where(long, xp.maximum(newton.depth, earned), newton.depth),
+        since_halved=np.int32(0),
+        level=xp.maximum(newton.level * xp.exp(-gain), 1),
+        gaining=np.True_,
+    )
+
+
+class _Turn(NamedTuple):
+    """One turn of the method: Newton's steps while they gain, and then a stretch of the fallback.
+
+    Under `vmap`, a member that does not want a phase gets a budget of 0 for it.
+
+    Attributes:
+        solver: the linear solver.
+        problem: the game in its own units.
+        game: the same in the run's.
+        limits: see `Limits`.
+        goal: the merit at which the turn ends.
+    """
+
+    solver: LinearSolver
+    problem: Problem
+    game: Problem
+    limits: Limits
+    goal: Array
+
+    def _can_step(self, run: Run) -> Array:
+        return run.state.newton.gaining & (run.budget(self.limits) > self.solver.fewest_products)
+
+    def wants_step(self, run: Run) -> Array:
+        return self._can_step(run) & (run.merit > self.goal) & (run.num_evals < run.pause_at)
+
+    def wants_fallback(self, run: Run) -> Array:
+        return ~self._can_step(run) & (run.merit > self.goal) & (run.budget(self.limits) > 0)
+
+    def _recorded(self, run: Run) -> Run:
+        if run.recorder is None:
+            return run
+        residual = run.residual(self.problem)
+        return run._replace(recorder=record(run.recorder, run.num_evals, residual))
+
+    def step(self, run: Run) -> Run:
+        state, aim = run.state, xp.exp(self.goal - run.merit)
+        budget = xp.where(self.wants_step(run), run.budget(self.limits), np.int32(0))
+        run, newton, mismatch, sketch = newton_step(
+            self.game, run.params, self.solver, run._replace(state=None), state.newton, aim, budget
+        )
+        is_new = state.bent | (state.newton.steepness == 0)
+        first, recent = select(is_new, (sketch, sketch), state.sketches)
+        is_first = state.num_models == 0
+        state = state._replace(
+            newton=newton,
+            sketches=(first, select(sketch.steps >= recent.steps, sketch, recent)),
+            bent=mismatch > AFFINE,
+            num_models=state.num_models + 1,
+            nonlinearity=xp.where(is_first, xp.minimum(mismatch, 1), state.nonlinearity),
+        )
+        # At the limit of rounding, only the driver can tell whether more is to be had.
+        at_limit = (run.relative > 0) & (run.relative <= epsilon(run.params))
+        pause_at = xp.where(at_limit, run.num_evals, run.pause_at)
+        return self._recorded(run._replace(state=state, pause_at=pause_at))
+
+    def hand_over(self, run: Run) -> Run:
+        state, aim = run.state, xp.exp(self.goal - run.merit)
+        budget = xp.where(self.wants_fallback(run), run.budget(self.limits), np.int32(0))
+        steepness = state.newton.steepness
+        after, fallback = fall_back(self.game, run, state.fallback, steepness, aim, budget)
+        spent, gain = after.num_evals - run.num_evals, run.merit - after.merit
+        state = state._replace(newton=_after_fallback(state.newton, spent, gain), fallback=fallback)
+        return self._recorded(after._replace(state=state))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class SelfTuning:
+    """A method that needs no hyperparameters.
+
+    Attributes:
+        solver: its linear solver.
+        rescales: whether the driver is to find the units to work in.
+        trend: the number of differences that a solution keeps for a warm start.
+    """
+
+    solver: LinearSolver
+    rescales: bool
+    trend: int
+    heeds_losses = True
+    returns_last = False
+
+    def is_valid(self) -> bool:
+        return True
+
+    def step_cost(self) -> int:
+        return 2
+
+    def init(self, problem: Problem, params: Tree) -> State:
+        solver, dtype = self.solver, scalar_dtype(params)
+        newton = Newton(previous=zeros_like(params) if solver.keeps_previous else None)
+        shown = min(solver.most_products - solver.keeps_previous, SKETCH_SIZE)
+        sketch = Sketch(np.zeros((shown + 1, shown), dtype), np.int32(0))
+        state = State(newton, first_fallback(problem, params), (sketch, sketch))
+        return jax.tree.map(lambda x: dtype.type(x) if type(x) is float else x, state)
+
+    def is_stuck(self, problem: Problem, run: Run, residual: Array, overall: Array) -> Array:
+        lull, before = run.num_evals - run.ledger.gained_at, run.ledger.gained_at
+        start = _FREE_START if problem.prox is None else _PROJECTED_START
+        return lull // _PATIENCE >= before + start
+
+    def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
+        state, zero = run.state, xp.zeros_like(run.merit)
+        afresh = state.newton._replace(radius=zero, shift=zero, steepness=zero)
+        newton = select(run.rescaled, afresh, state.newton)
+        fallback = in_new_scales(state.fallback, run.rescaled)
+        run = run._replace(state=state._replace(newton=newton, fallback=fallback))
+
+        # However near the target is, a turn should at least halve the residual.
+        goal = run.merit + xp.log(xp.fmin(run.aim(limits), 0.5))
+        turn = _Turn(self.solver, problem, run.game(problem), limits, goal)
+        # The point to return takes no part, so the loops need not carry it.
+        best, run = run.best, loop(turn.wants_step, turn.step, run._replace(best=None))
+        return when(turn.wants_fallback(run), turn.hand_over, run)._replace(best=best)
+
+    def report(self, problem: Problem, run: Run) -> dict[str, Any]:
+        state = run.state
+        off_face = problem.prox and 1 / run.step
+        spectrum = xp.concatenate([ritz_values(sketch, off_face) for sketch in state.sketches])
+        is_exact = self.solver.most_products <= SKETCH_SIZE and not self.solver.keeps_previous
+        hyperparams = tuned_for(spectrum, is_exact)
+        with jax.numpy_dtype_promotion("standard"):  # Real hyperparameters meet complex values.
+            rates = step_rates(hyperparams, spectrum)
+        return {
+            "hyperparams": hyperparams,
+            "spectrum": spectrum,
+            "predicted_rate": xp.sqrt(rates.max()),
+            "nonlinearity": state.nonlinearity,
+            "num_retunings": cast(xp.maximum(state.num_models - 1, 0), np.int32),
+        }
