@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+import megjax
 from benchmarks.harness import Config, Table
 
 _PACKAGES = ("megjax", "jax", "jaxlib", "optax", "lineax", "optimistix", "mpax", "numpy", "scipy")
@@ -37,6 +38,8 @@ def versions() -> dict[str, str]:
     for package in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             found[package] = importlib.metadata.version(package)
+    # An editable install remembers the version that it was made with.
+    found["megjax"] = megjax.__version__
     return found
 
 

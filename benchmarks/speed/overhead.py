@@ -98,8 +98,9 @@ def memory_table(config: Config) -> Table:
     """Reads the compiler's memory plan for `solve` on the elementwise field."""
     problem = _elementwise(config.scaled(1_000_000, quick=100_000))
     calls: dict[str, dict[str, Any]] = {
-        "self-tuning, `memory=32`": {"memory": 32},
-        "self-tuning, `memory=20`": {"memory": 20},
+        "default settings": {},
+        '`"gmres"` with `memory=32`': {"method": "gmres", "memory": 32},
+        "`memory=20`": {"memory": 20},
         "given hyperparameters": {"method": megjax.Hyperparams(0.1, 0.5, 0.5)},
     }
     labels = list(calls)[:1] if config.quick else list(calls)
@@ -109,7 +110,7 @@ def memory_table(config: Config) -> Table:
         f"Memory of `solve` with {problem.size} unknowns, in copies of the params",
         ["call", "copies"],
         rows,
-        f"Self-tuning with `memory=32` holds {rows[0][1]:.1f} copies, its result included.",
+        f"A default solve holds {rows[0][1]:.1f} copies, its result included.",
     )
 
 
