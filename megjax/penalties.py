@@ -5,9 +5,9 @@ minimizes the penalty plus `|w - params|² / (2 step)`. Like a set, it is a pytr
 its data, so they can be traced, batched and differentiated, and new values compile nothing.
 """
 
-from megjax._core.penalties import L1, GroupL1
+from megjax._core.penalties import KL, L1, GroupL1
 
-__all__ = ["L1", "GroupL1"]
+__all__ = ["KL", "L1", "GroupL1"]
 
 # A pickle records each class's module, and this name will last.
-L1.__module__ = GroupL1.__module__ = __name__
+KL.__module__ = L1.__module__ = GroupL1.__module__ = __name__

@@ -2,7 +2,8 @@
 
 - `tree`: vector arithmetic on pytrees. `checks`: errors for bad input.
 - `fields`, `projection`: a game's field and its feasible set, from the user's functions.
-- `sets`, `simplex`, `penalties`: those that come with the package, on the base in `terms`.
+- `sets`, `penalties`: those that come with the package, on the base in `terms`. `simplex` and
+  `entropy` hold the searches that two of them need.
 - `constraints`, `multipliers`: equalities and inequalities, as one more player.
 - `problem`: a traced game and its residual.
 - `hyperparams`, `rule`: MEG's settings and its update.

@@ -62,6 +62,8 @@ _MOST_MISSED = 0.02
 # Where D leaves less of a direction's squared length than this many √eps, up to the cap,
 # normalizing it would mostly amplify rounding.
 _FAINT, _MOST_FAINT = 30, 0.1
+# A stiff penalty makes its directions faint. They are looked at again with η times each of these.
+_SHORTENINGS = (2.0**-4, 2.0**-8, 2.0**-12)
 # Constraints are tested for bends across this share of each unknown, or of 1 if that is more.
 _BEND_SHARE = 0.01
 
@@ -74,6 +76,7 @@ class Face(NamedTuple):
             units of its own.
         metric: the inner products of that basis in the user's units.
         complete: whether those directions span the face.
+        faint: whether a direction was left out because D nearly removes it.
         degenerate: whether a constraint is on the verge of joining or leaving the active ones.
         shared: whether an active constraint of the projection also binds another player.
         ambiguous: whether other multipliers would serve too, and give another `matrix`.
@@ -84,6 +87,7 @@ class Face(NamedTuple):
     matrix: np.ndarray
     metric: np.ndarray
     complete: bool
+    faint: bool
     degenerate: bool
     shared: bool
     ambiguous: bool
@@ -100,7 +104,7 @@ class _Geometry:
 
     Attributes:
         own: marks the player's entries.
-        sizes, steps: for each entry, its size and its η.
+        sizes, steps: for each entry, its size and its η, which is `share` times the usual one.
         tangent, jacobian: the products with D and with J.
         moved: `w - η v`.
         movable: marks the player's entries that the face does not hold still.
@@ -108,11 +112,12 @@ class _Geometry:
     """
 
     def __init__(
-        self, problem: Problem, survey: Survey, owners: Tree, player: Any, free: Any
+        self, problem: Problem, survey: Survey, owners: Tree, player: Any, free: Any, share: Any
     ) -> None:
         point, self._problem, self._free = survey.point, problem, free
         self.own = owned_by(owners, player)
-        self.sizes, self.steps = local_steps(problem, survey, self.own, 1.0)
+        self.sizes, usual_steps = local_steps(problem, survey, self.own, 1.0)
+        self.steps = combine((share, usual_steps))
         self.moved = pushed(problem, point, survey.value, self.steps)
         self.tangent = (
             tangent(problem, self.moved, self.steps, self.sizes) if problem.prox else lambda u: u
@@ -276,10 +281,11 @@ def _explore(
     owners: Tree,
     player: Any,
     free: Any,
+    share: Any,
     depth: _Depth,
 ) -> tuple[_Basis, _Sample, Array, Tree]:
     """Returns the basis's products, the samples, the largest unit, and the active multipliers."""
-    steps, on = depth.steps, _Geometry(problem, survey, owners, player, free)
+    steps, on = depth.steps, _Geometry(problem, survey, owners, player, free, share)
 
     def fresh(index: Array | int) -> Tree:
         return on.face(noise_like(point, 4 * NUM_PROBES + index))
@@ -317,7 +323,6 @@ def _null_space(slopes: np.ndarray, eps: float) -> tuple[np.ndarray, bool]:
     return directions[rank:].T, bool(np.any(values[rank:] > _PRODUCT_ROUNDINGS * eps))
 
 
-@np.errstate(invalid="ignore", over="ignore")  # A Jacobian that is not finite shows in the result.
 def measure_face(
     problem: Problem,
     survey: Survey,
@@ -338,18 +343,35 @@ def measure_face(
         steps: the size of the basis.
         free: whether to explore all of the player's directions, as if no constraint were active.
     """
-    found, samples, unit, active = jax.tree.map(
-        lambda x: np.asarray(x, np.float64),
-        run(_explore, problem, survey.point, survey, owners, player, free, _Depth(steps)),
-    )
-    eps = epsilon(survey.point)
+
+    def measure(share: float) -> Face:
+        arguments = problem, survey.point, survey, owners, player, free, np.float32(share)
+        explored = run(_explore, *arguments, _Depth(steps))
+        wide = jax.tree.map(lambda x: np.asarray(x, np.float64), explored)
+        return _interpret(wide, epsilon(survey.point), float(survey.error), binds, player, free)
+
+    usual = measure(1.0)
+    if problem.nonsmooth and usual.faint and not usual.complete:
+        shorter = map(measure, _SHORTENINGS)
+        return next((face for face in shorter if face.complete and not face.degenerate), usual)
+    return usual
+
+
+@np.errstate(invalid="ignore", over="ignore")  # A Jacobian that is not finite shows in the result.
+def _interpret(
+    explored: Any, eps: float, error: float, binds: dict[int, Tree], player: int, free: bool
+) -> Face:
+    """Returns the face that `_explore` has seen, at a point with the backward `error`."""
+    found, samples, unit, active = explored
+    steps = len(found.gram)
     near, far = (jax.tree.map(lambda x, i=i: x[i], samples) for i in (slice(-1), slice(-1, None)))
     weights, vectors = np.linalg.eigh(np.nan_to_num(found.gram))
     on_face = weights > min(_FAINT * eps**0.5, _MOST_FAINT)
     basis = vectors[:, on_face] / np.sqrt(weights[on_face])
     whole = np.sum(near.length**2)
     missed = whole - np.sum((near.parts[:, :-1] @ basis) ** 2)
-    complete = missed <= _MOST_MISSED * whole / max(basis.shape[1], 1)
+    # A direction of which D leaves only rounding is held, as on a bound.
+    complete = missed <= _MOST_MISSED * whole / max(basis.shape[1], 1) + NUM_PROBES * eps
 
     gradients, turns, kinks = (
         _columns(tree, NUM_PROBES).max(0) for tree in (near.gradients, near.turns, near.price_kinks)
@@ -368,11 +390,12 @@ def measure_face(
     # If the matrix changes at the rate L, and the residual is r, they must exceed `2 √(L r)`.
     # Without that, `(w - 1)³` would pass for a minimum at every w just above 1.
     wobble = np.max([*near.wobble, *(turns[felt] / gradients[felt])])
-    bend_error = _SAFETY * min(float(survey.error), 1) * near.bend.max()
+    bend_error = _SAFETY * min(error, 1) * near.bend.max()
     return Face(
         matrix=basis.T @ found.reduced.T @ basis,
         metric=unit**2 * (basis.T @ found.metric @ basis),
         complete=bool(complete),
+        faint=bool(np.any(~on_face & (weights > eps))),
         degenerate=not free
         and (rank_in_doubt or not np.max([*near.kink, *kinks[own & (gradients != 0)]]) < _KINK),
         shared=not free

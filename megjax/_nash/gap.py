@@ -1,4 +1,4 @@
-"""The duality gap of a matrix game."""
+"""The duality gap of a matrix game, with or without KL penalties."""
 
 from typing import Any
 
@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from megjax._core.checks import is_traced
+from megjax._core.entropy import best_response_gain
+from megjax._core.penalties import KL, Simplices, simplices_of
 from megjax._core.tree import epsilon, widen
 
 
@@ -28,16 +30,36 @@ def _as_distribution(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     return kept / jnp.sum(kept), error <= slack
 
 
+def _check_prox(prox: Any) -> None:
+    is_pair = isinstance(prox, tuple | list) and len(prox) == 2
+    if not all(isinstance(own, KL | None) for own in (prox if is_pair else [prox])):
+        raise TypeError(
+            "`prox` must be a `megjax.penalties.KL`, or a pair with a `KL` or None for each "
+            f"player, got {prox!r}. For other terms, use `check_nash`."
+        )
+
+
+def _penalties(prox: Any, strategies: Any) -> list[Simplices]:
+    """Returns each player's weight and reference. To have no penalty is to have a weight of 0."""
+    if isinstance(prox, KL):
+        return simplices_of(prox, strategies)
+    own = [KL(0.0) if penalty is None else penalty for penalty in prox or (None, None)]
+    return [simplices_of(*pair)[0] for pair in zip(own, strategies, strict=True)]
+
+
 @jax.jit
-def _gap(payoff: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
-    (x, x_feasible), (y, y_feasible) = _as_distribution(x), _as_distribution(y)
-    most = jnp.max(jnp.matmul(x, payoff, precision="highest"))
-    least = jnp.min(jnp.matmul(payoff, y, precision="highest"))
+def _gap(payoff: jax.Array, strategies: Any, prox: Any) -> jax.Array:
+    (x, x_feasible), (y, y_feasible) = map(_as_distribution, strategies)
+    first, second = _penalties(prox, type(strategies)((x, y)))
+    x_costs = jnp.matmul(payoff, y, precision="highest")
+    y_costs = -jnp.matmul(x, payoff, precision="highest")
+    x_gain = best_response_gain(x, x_costs, first.weight[0], first.reference)
+    y_gain = best_response_gain(y, y_costs, second.weight[0], second.reference)
     valid = x_feasible & y_feasible & jnp.all(jnp.isfinite(payoff))
-    return jnp.where(valid, jnp.maximum(most - least, 0), jnp.inf)
+    return jnp.where(valid, jnp.maximum(x_gain + y_gain, 0), jnp.inf)
 
 
-def duality_gap(payoff: Any, strategies: Any) -> jax.Array:
+def duality_gap(payoff: Any, strategies: Any, *, prox: Any = None) -> jax.Array:
     """Returns `max_j (xᵀA)_j - min_i (A y)_i`, where x minimizes and y maximizes `x·A y`.
 
     This is what the two players together could gain by best responses, however distant. It is 0
@@ -47,10 +69,14 @@ def duality_gap(payoff: Any, strategies: Any) -> jax.Array:
     Args:
         payoff: A, what the row player x pays the column player y, as in `games.matrix_game`.
         strategies: the pair `(x, y)` of probability vectors.
+        prox: a `penalties.KL` for both players, or a pair with a `KL` or None for each, as in
+            `solve`. Each player's loss then includes their penalty, and the gap is 0 exactly at
+            the equilibrium of that game.
 
     Returns:
-        The gap, or infinity if x or y is not a probability vector. Departures of the size of
-        rounding are corrected first, so a finite gap is always that of a feasible pair.
+        The gap, or infinity if x or y is not a probability vector, or takes an action that its
+        reference bars. Departures from the simplex of the size of rounding are corrected first, so
+        a finite gap is always that of a feasible pair.
 
     Example:
         >>> import megjax
@@ -59,6 +85,9 @@ def duality_gap(payoff: Any, strategies: Any) -> jax.Array:
         0.5
         >>> float(megjax.duality_gap(pennies, ([0.0, 0.0], [0.0, 0.0])))
         inf
+        >>> entropy = megjax.penalties.KL(1.0)
+        >>> round(float(megjax.duality_gap(pennies, ([0.5, 0.5], [0.75, 0.25]), prox=entropy)), 3)
+        0.251
     """
     payoff = _as_real("payoff", payoff)
     if payoff.ndim != 2 or payoff.size == 0:
@@ -71,7 +100,10 @@ def duality_gap(payoff: Any, strategies: Any) -> jax.Array:
             f"`strategies` have shapes {x.shape} and {y.shape}, but `payoff` has shape "
             f"{payoff.shape}. Give a weight for each row, then a weight for each column."
         )
-    gap: jax.Array = _gap(payoff, x, y)
+    _check_prox(prox)
+    # The data of one penalty for both players may be a pair of the same kind as theirs.
+    pair = [x, y] if isinstance(strategies, list) else (x, y)
+    gap: jax.Array = _gap(payoff, pair, prox)
     if not is_traced(gap) and jnp.isinf(gap) and not jnp.all(jnp.isfinite(payoff)):
         raise ValueError("`payoff` holds NaN or infinity. Check how it was computed.")
     return gap

@@ -11,7 +11,6 @@ Verdict = Literal["certified", "refuted", "undecided"]
 
 # A Hessian is symmetric. One that misses by this many times its noise is no Hessian.
 _ASYMMETRY = 10
-_SETTLE = "an estimate; raise `num_steps` to settle it"
 
 
 class Finding(NamedTuple):
@@ -24,6 +23,11 @@ class Finding(NamedTuple):
 
 def _is_finite(face: Face) -> bool:
     return all(np.isfinite(x).all() for x in (face.matrix, face.metric, face.margin))
+
+
+def _how_to_settle(face: Face) -> str:
+    """A direction that a penalty nearly holds is resolved by more digits, and not by more steps."""
+    return f"an estimate; raise `num_steps`{' or the precision' * face.faint} to settle it"
 
 
 def _obstacle(face: Face) -> str | None:
@@ -85,7 +89,7 @@ def judge_player(label: Hashable, face: Face, measure_free: Callable[[], Face]) 
     if least < -face.margin:
         return Finding(curvature, "refuted", f"{figure}, so a small deviation lowers their loss")
     if not face.complete:
-        return Finding(curvature, "undecided", f"{figure}, {_SETTLE}")
+        return Finding(curvature, "undecided", f"{figure}, {_how_to_settle(face)}")
     if least <= face.margin:
         return Finding(curvature, "undecided", f"{figure}, too near 0 to decide")
     if np.isinf(least):
@@ -107,7 +111,7 @@ def judge_stability(face: Face) -> Finding:
     if obstacle := _obstacle(face):
         return Finding(value, "undecided", f"{figure}, which decides nothing, as {obstacle}")
     if not face.complete:  # Without symmetry, a Ritz value bounds no eigenvalue on either side.
-        return Finding(value, "undecided", f"{figure}, {_SETTLE}")
+        return Finding(value, "undecided", f"{figure}, {_how_to_settle(face)}")
     if abs(leftmost.real) <= face.margin:
         reason = f"within {face.margin / unit:.1g} of the imaginary axis"
         return Finding(value, "undecided", f"{figure}, {reason}")
