@@ -93,14 +93,30 @@ def _add_step(
     param: Any,
     gain: jax.Array,
     keep: jax.Array,
+    waiting: jax.Array | None = None,
 ) -> tuple[jax.Array, jax.Array]:
-    """Returns one array's iterate and lead after a step of the inner optimizer."""
+    """Returns one array's iterate and lead after a step of the inner optimizer.
+
+    While that is `waiting` for more gradients, its zeros are no step, and the lead does not decay.
+    """
     moved = iterate + step
     if jnp.result_type(param) == iterate.dtype:
         # This is the same lead, up to rounding. But the old iterate and the old lead now have one
         # reader each, so XLA can overwrite them, and needs no memory for copies.
         lead = displacement(moved, param) + step
-    return moved, combine((keep, lead), (gain, step))
+    following = combine((keep, lead), (gain, step))
+    return moved, following if waiting is None else jnp.where(
+        waiting & (step == 0), lead, following
+    )
+
+
+def _is_accumulating(state: optax.OptState) -> jax.Array | None:
+    """Returns whether an `optax.MultiSteps` is amid a step, or None if there is none."""
+    waits = []
+    for found in nodes(state, optax.MultiStepsState):
+        waits += [found.mini_step != 0, _is_accumulating(found.inner_opt_state)]
+    known = [wait for wait in waits if wait is not None]
+    return functools.reduce(jnp.logical_or, known) if known else None
 
 
 def _map_to_pairs(function: Any, first: Tree, *rest: Tree) -> tuple[Tree, Tree]:
@@ -138,7 +154,8 @@ def _advance(
             steps, inner_state = inner_update(value, state.inner_state, seen)
         steps = cast_like("the update of `optimizer`", steps, iterate)
         inner_state = optax.tree.cast_like(inner_state, state.inner_state)
-        return *_map_to_pairs(add, iterate, lead, steps, params, gains), inner_state
+        take = functools.partial(add, waiting=_is_accumulating(inner_state))
+        return *_map_to_pairs(take, iterate, lead, steps, params, gains), inner_state
 
     def drop() -> tuple[Tree, Tree, optax.OptState]:
         steps = optax.tree.zeros_like(iterate)
@@ -180,6 +197,7 @@ def extrapolated(
     Args:
         optimizer: an optax optimizer that needs no loss, such as `optax.adamw`, a chain or a
             `partition`. Keep its momentum at about 0.5 or below: more undoes the look-ahead.
+            With `optax.MultiSteps`, the look-ahead waits until it emits a step.
         lookahead: ℓ, how many steps the params lead the iterate by. A number or a schedule, or a
             pytree prefix of the params with one for each player. With 0, this is `optimizer`.
         smoothing: β, the decay of the mean that the look-ahead follows. A number or a schedule.

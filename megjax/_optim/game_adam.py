@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from megjax._core.checks import as_params, cast_like, is_traced
 from megjax._core.hyperparams import check_hyperparam
-from megjax._core.projection import apply_projection, tie_scales
+from megjax._core.projection import Terms, as_terms, tie_scales
 from megjax._core.tree import Tree, combine, scalar_dtype, widen
 from megjax._optim.arguments import (
     check_range,
@@ -30,7 +30,7 @@ from megjax._optim.entries import displacement, without_infinities
 from megjax._optim.iterates import iterate_of
 from megjax._optim.lead import project_both
 from megjax._optim.moments import decayed, denominator, squares, zero_moments
-from megjax._optim.players import decay_mask, own_projection, projector
+from megjax._optim.players import decay_mask, own_terms, proximal_point
 from megjax._optim.shards import finite_on_all_shards, new_scalar, zeros_sharded_like
 from megjax._optim.state import GameAdamState, count_step, lead_kept, select
 
@@ -58,6 +58,7 @@ class _Move(NamedTuple):
     Attributes:
         state: the next counters and moments.
         value: the gradient, or zeros if it is dropped.
+        rate: the learning rate, or 0 if the gradient is dropped.
         step: the iterate moves by this times `state.mu`.
         push: the lead gains this times `value`.
         keep: the share of the old lead that remains.
@@ -69,6 +70,7 @@ class _Move(NamedTuple):
 
     state: GameAdamState
     value: Tree
+    rate: jax.Array
     step: jax.Array
     push: jax.Array
     keep: jax.Array
@@ -116,6 +118,7 @@ def _move(value: Tree, state: GameAdamState, settings: _Settings) -> _Move:
     return _Move(
         state,
         value,
+        rate,
         step=-rate / (1 - b1**samples),
         push=-rate * gain,
         keep=lead_kept(state, smoothing),
@@ -175,7 +178,7 @@ def _free_update(
 
     With `in_place`, that change is worked out from the new lead, so XLA can overwrite the old one.
     """
-    state, value, step, push, keep, correction, eps, shrink, gain = _move(value, state, settings)
+    state, value, _, step, push, keep, correction, eps, shrink, gain = _move(value, state, settings)
     # The two denominators are equal, but written differently. XLA would store one that is used
     # twice, which takes longer than computing it again.
     root = jnp.sqrt(correction)
@@ -189,26 +192,30 @@ def _free_update(
     return combine((1, moved), (factor * (keep - 1), known)), state._replace(lead=lead)
 
 
-def _projected_update(
+def _proximal_update(
     value: Tree,
     state: GameAdamState,
     settings: _Settings,
     decaying: Tree,
     params: Tree,
-    projection: Any,
+    terms: Terms,
 ) -> tuple[Tree, GameAdamState]:
     """The lead is the params minus the iterate, so it cannot build up against a constraint."""
     # Until the first good step the params may be infeasible, and their distance is no lead.
     origin = select(state.count == state.dropped, params, state.iterate)
-    state, value, step, push, keep, correction, eps, shrink, gain = _move(value, state, settings)
-    mean_squares = tie_scales(projection, state.mu, combine((correction, state.nu)))
+    move = _move(value, state, settings)
+    state, value, rate, step, push, keep, correction, eps, shrink, gain = move
+    mean_squares = tie_scales(own_terms(terms, params), state.mu, combine((correction, state.nu)))
     stepped = _divided(combine((step, state.mu)), mean_squares, eps)
     pushed = _divided(combine((push, value)), mean_squares, eps)
     moved = _add_decay(combine((1, origin), (1, stepped)), shrink, decaying)
     lead = combine((keep, jax.tree.map(displacement, origin, params)), (1, pushed))
     ahead = combine((1, moved), (1, _add_decay(lead, gain * shrink, decaying)))
-    project = functools.partial(apply_projection, projection)
-    moved, ahead = project_both(project, moved, ahead, jax.tree.map(lambda _: gain, params))
+    # A penalty takes the step that the gradient took. It is lowered even at a negative rate.
+    rates = jax.tree.map(lambda nu: jnp.abs(rate).astype(nu.dtype), mean_squares)
+    steps = _divided(rates, mean_squares, eps) if terms.nonsmooth else None
+    prox, gains = functools.partial(proximal_point, terms), jax.tree.map(lambda _: gain, params)
+    moved, ahead = project_both(prox, moved, ahead, gains, steps)
     iterate = select(state.dropped_in_a_row == 0, moved, state.iterate)
     ahead = select(state.dropped_in_a_row == 1, params, ahead)
     return jax.tree.map(displacement, params, ahead), state._replace(iterate=iterate)
@@ -227,6 +234,7 @@ def game_adam(
     # then its older checkpoints would not load.
     weight_decay: ArrayLike = False,
     mask: Any = None,
+    prox: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adam for games with noisy gradients, such as GANs and training under constraints.
 
@@ -266,6 +274,11 @@ def game_adam(
             With any other, `update` needs the params, as it does to see half-precision rounding.
         mask: which params decay. A pytree prefix of booleans, or a function from the params to one.
             By default all do but the `Multipliers` of a `lagrangian`.
+        prox: a penalty from `megjax.penalties`, or a function `prox(params, step)`, or a pytree
+            prefix with one of those, or None, for each player. Leave its term out of the gradient.
+            It acts for Adam's own step, h / (sqrt(ν) + eps), so the equilibrium is that of `solve`
+            with the same `prox`. All that is said of `projection` holds for it, and one player
+            cannot have both.
 
     Returns:
         An optax transformation, whose state is a `GameAdamState`.
@@ -287,7 +300,8 @@ def game_adam(
     for name, value in settings._asdict().items():
         if not callable(value) or name in ("b1", "b2", "eps", "weight_decay"):
             _check(name, value)
-    project = projector(projection)
+    terms = as_terms(projection, prox)
+    is_free = projection is None and prox is None
     decays = is_traced(weight_decay) or bool(weight_decay)
     is_known = not callable(smoothing) and not is_traced(smoothing)
     in_place = is_known and float(np.asarray(smoothing)) >= _SAFE_DIVISOR
@@ -297,9 +311,9 @@ def game_adam(
         if not is_stand_in(params):
             start = jax.tree.map(widen, as_params(params))
             lead = zeros_sharded_like(start)
-            iterate = None if project is None else jax.tree.map(jnp.copy, project(start))
+            iterate = None if is_free else jax.tree.map(jnp.copy, proximal_point(terms, start))
         counters = (new_scalar(0, jnp.int32, start) for _ in range(3))
-        third = (lead, None) if project is None else (None, iterate)
+        third = (lead, None) if is_free else (None, iterate)
         return GameAdamState._make((*counters, *zero_moments(start), *third))
 
     def update(
@@ -310,13 +324,13 @@ def game_adam(
     ) -> tuple[optax.Updates, GameAdamState]:
         del extra_args
         check_state(state, GameAdamState)
-        if (state.lead if project is None else state.iterate) is None:
+        if (state.lead if is_free else state.iterate) is None:
             raise ValueError(
-                f"`state` comes from a `game_adam` with{'out' * (project is not None)} a "
-                "`projection`, unlike this one. Go on from `init(eval_params(state, params))`."
+                f"`state` comes from a `game_adam` with{'' if is_free else 'out'} a `projection` "
+                "or a `prox`, unlike this one. Go on from `init(eval_params(state, params))`."
             )
-        if project is not None:
-            require_params(params, "With a `projection`, `game_adam` needs `params`.")
+        if not is_free:
+            require_params(params, "With a `projection` or a `prox`, `game_adam` needs `params`.")
         if decays:
             require_params(params, "With a `weight_decay`, `game_adam` needs `params`.")
         sees_params = params is not None
@@ -328,11 +342,10 @@ def game_adam(
         now = _settings_now(settings, state.count)
         ahead = cast_like("`params`", params, state.mu)
         decaying = _decaying(iterate_of(state, ahead), mask) if decays else None
-        if project is None:
+        if is_free:
             moves, state = _free_update(value, state, now, decaying, in_place)
         else:
-            own = own_projection(projection, ahead)
-            moves, state = _projected_update(value, state, now, decaying, ahead, own)
+            moves, state = _proximal_update(value, state, now, decaying, ahead, terms)
 
         def narrow(move: jax.Array, param: jax.Array, gradient: ArrayLike) -> jax.Array:
             dtype = update_dtype(param, gradient)
@@ -341,7 +354,7 @@ def game_adam(
             return move.astype(dtype) if lossless and jnp.issubdtype(dtype, jnp.inexact) else move
 
         moves = jax.tree.map(narrow, moves, params, updates)
-        if project is None and sees_params:
+        if is_free and sees_params:
             state = state._replace(lead=_after_rounding(state.lead, params, moves, now))
         return moves, state
 

@@ -54,12 +54,29 @@ def follow_edit(
 
 
 def project_both(
-    project: Callable[[Tree], Tree], iterate: Tree, ahead: Tree, gains: Tree
+    prox: Callable[[Tree, Tree], Tree], iterate: Tree, ahead: Tree, gains: Tree, steps: Tree = None
 ) -> tuple[Tree, Tree]:
-    """Returns the iterate and the look-ahead point in the set. `gains` holds k for each array."""
+    """Returns the iterate and the look-ahead point, after the sets and the penalties have acted.
+
+    The gradient has moved the look-ahead point 1 + k times as far as the iterate, so a penalty acts
+    on it for a step that is as much longer. The iterate gets nearly all of its own step as its
+    share of that change, and the remainder from its own proximal map. So both rest exactly where
+    the penalty balances the field.
+
+    Args:
+        prox: maps params and their steps to the proximal point.
+        iterate: the iterate after its step along the gradient.
+        ahead: the same for the look-ahead point.
+        gains: k for each array.
+        steps: the iterate's step for each entry, or None if there are only sets, which need none.
+    """
 
     def correct(own: jax.Array, before: jax.Array, after: jax.Array, k: jax.Array) -> jax.Array:
         return own + (_NEARLY_ALL / (1 + k)).astype(own.dtype) * displacement(before, after)
 
-    inside = project(ahead)
-    return project(jax.tree.map(correct, iterate, ahead, inside, gains)), inside
+    long_steps = short_steps = None
+    if steps is not None:
+        long_steps = jax.tree.map(lambda s, k: (1 + k).astype(s.dtype) * s, steps, gains)
+        short_steps = jax.tree.map(lambda s: (1 - _NEARLY_ALL) * s, steps)
+    inside = prox(ahead, long_steps)
+    return prox(jax.tree.map(correct, iterate, ahead, inside, gains), short_steps), inside

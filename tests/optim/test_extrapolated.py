@@ -254,3 +254,19 @@ def test_wrong_kinds_of_argument():
         optimizer.update(START, optimizer.init(START))
     with pytest.raises(TypeError, match="in that order"):
         optimizer.update(START, START, optimizer.init(START))
+
+
+def test_multi_steps_gives_the_same_run_inside_as_outside():
+    every = lambda optimizer, k: optax.MultiSteps(optimizer, k, accumulator_dtype=float)
+    by_hand = extrapolated_by_hand(4, adam, 30.0, 0.93)
+    for inner in (every(adam, 4), optax.chain(optax.identity(), every(every(adam, 2), 2))):
+        found = np.array(both_paths(megjax.extrapolated(inner), 16))
+        assert_allclose(found[:, 3::4], by_hand, atol=1e-12)
+        assert_allclose(found[:, 6::4], by_hand[:, :3], atol=1e-12)
+
+    slow, labels = every(adam, 3), ("slow", "quick")
+    inside = megjax.extrapolated(optax.partition({"slow": slow, "quick": adam}, labels))
+    ahead = megjax.extrapolated(adam)
+    outside = optax.partition({"slow": every(ahead, 3), "quick": ahead}, labels)
+    paths = (calls(optimizer, 12, split_field, HALVES)[0] for optimizer in (inside, outside))
+    assert_allclose(*paths, atol=1e-12)
