@@ -1,7 +1,7 @@
 """Runs on one game between networks: each player has an optimizer, and only the rate is tuned."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from benchmarks.optimizers._training_search import (
     RATES_PER_DECADE,
 )
 from benchmarks.optimizers._training_tasks import Task
-from megjax._optim.muon import is_matrix, matrix_shape
+from megjax._optim.muon import default_axes
 
 # The two errors of a run.
 LAST, AVERAGED = range(2)
@@ -37,20 +37,12 @@ class Method(NamedTuple):
 
 def plain_muon(rate: Any) -> optax.GradientTransformation:
     """optax's Muon, with the momentum, the size of step and the matrices that `game_muon` has."""
-
-    def axes(array: jax.Array) -> Any:
-        if not is_matrix(array.shape):
-            return None
-        split = list(np.cumprod(array.shape)).index(matrix_shape(array.shape)[0]) + 1
-        order = tuple(range(array.ndim))
-        return optax.contrib.MuonDimensionNumbers(order[:split], order[split:])
-
     return optax.contrib.muon(
         rate,
         beta=0.5,
         nesterov=False,
         adam_b1=0.5,
-        muon_weight_dimension_numbers=lambda params: jax.tree.map(axes, params),
+        muon_weight_dimension_numbers=lambda params: jax.tree.map(default_axes, params),
         consistent_rms=0.4,
     )
 
@@ -88,7 +80,7 @@ def take_step(
 class Arena:
     """Runs any contender on one task. A seed gives all of them the same start and batches."""
 
-    def __init__(self, task: Task, steps: int) -> None:
+    def __init__(self, task: Task, steps: int, methods: Mapping[str, Method] = CONTENDERS) -> None:
         @jax.jit
         def draw(key: jax.Array) -> Any:
             first, second = jax.random.split(key)
@@ -108,15 +100,15 @@ class Arena:
 
             return jax.lax.fori_loop(start, stop, body, carry)
 
-        self.steps = steps
+        self.steps, self._methods = steps, methods
         self._draw = functools.cache(lambda seed: draw(jax.random.key(seed)))
         self._begin, self._advance, self._error = begin, advance, jax.jit(task.error)
         self._errors = functools.cache(self.run)
 
     def run(self, name: str, alternating: bool, place: int, seed: int, steps: int) -> np.ndarray:
         """Returns the errors of the last iterate and of the average, or infinity if it blew up."""
-        make = _averaging(CONTENDERS[name].make)
-        settings = jax.tree.map(np.float32, (rate_at(place), CONTENDERS[name].settings))
+        make = _averaging(self._methods[name].make)
+        settings = jax.tree.map(np.float32, (rate_at(place), self._methods[name].settings))
         start, batches = self._draw(seed)
         carry, done, errors = self._begin(make, settings, start), 0, []
         for stop in (round(share * steps) for share in _READ_AT):

@@ -43,11 +43,23 @@ def sliced_distance(data: np.ndarray, count: int = 2000) -> Callable[[jax.Array]
     return lambda samples: jnp.abs(jnp.sort((samples @ lines).T) - quantiles).mean()
 
 
+def _coloured_digits() -> tuple[Callable[[jax.Array], jax.Array], Callable[[jax.Array], jax.Array]]:
+    """Returns batches of the digits, each in an ink of its own, and their sliced distance."""
+    grey = load_digits().data / 16
+    inks = np.random.default_rng(0).uniform(0.2, 1, (len(grey), 1, 3))
+    images = (2 * grey[:, :, None] * inks - 1).reshape(len(grey), -1)
+    return lambda key: _rows(key, images), sliced_distance(images)
+
+
 def _logistic_gan(
-    init: Callable[[jax.Array], Any], generate: _Apply, score: _Apply, size: int
+    init: Callable[[jax.Array], Any],
+    generate: _Apply,
+    score: _Apply,
+    size: int,
+    colour: bool = False,
 ) -> Task:
     """A GAN on the digits with the non-saturating loss, from noise of the given size."""
-    digits = _gans.digits()
+    draw, error = _coloured_digits() if colour else (_gans.digits().draw, _gans.digits().error)
 
     def generator_loss(params: Any, noise: jax.Array, real: jax.Array) -> jax.Array:
         fake = generate(params["generator"], noise)
@@ -60,13 +72,13 @@ def _logistic_gan(
 
     def batch(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         first, second = jax.random.split(key)
-        return jax.random.normal(first, (BATCH, size), jnp.float32), digits.draw(second)[:BATCH]
+        return jax.random.normal(first, (BATCH, size), jnp.float32), draw(second)[:BATCH]
 
     return Task(
         megjax.vector_field({"generator": generator_loss, "critic": critic_loss}),
         init,
         batch,
-        lambda params: digits.error(generate(params["generator"], _fixed_noise(size))),
+        lambda params: error(generate(params["generator"], _fixed_noise(size))),
     )
 
 
@@ -83,15 +95,22 @@ def convolution_matrix(kernel: jax.Array, side: int) -> jax.Array:
     return blocks.swapaxes(1, 2).reshape(side * side * inputs, -1)
 
 
-def convolutional_gan() -> Task:
-    """A small DCGAN: two transposed convolutions against two strided ones, all 4 × 4."""
-    size, fine, coarse = 16, 8, 16
+def convolutional_gan(colour: bool = False, outputs_last: bool = False) -> Task:
+    """A small DCGAN: two transposed convolutions against two strided ones, all 4 × 4.
+
+    With `outputs_last`, the generator holds its kernels as Flax does, with the inputs before the
+    outputs. Otherwise it holds them as the convolutions that it transposes.
+    """
+    size, fine, coarse, channels = 16, 8, 16, 3 if colour else 1
+
+    def swapped(own: Any) -> Any:
+        return own | {name: own[name].mT for name in ("fine", "coarse") if outputs_last}
 
     def init(key: jax.Array) -> Any:
         def player(key: jax.Array, dense: tuple[int, int], biases: tuple[int, int]) -> Any:
             keys = jax.random.split(key, 3)
             return {
-                "fine": _weights(keys[0], 4, 4, 1, fine, inputs=16),
+                "fine": _weights(keys[0], 4, 4, channels, fine, inputs=16 * channels),
                 "coarse": _weights(keys[1], 4, 4, fine, coarse, inputs=16 * fine),
                 "biases": [jnp.zeros(count, jnp.float32) for count in biases],
                 "dense": new_layers(keys[2], dense),
@@ -99,7 +118,7 @@ def convolutional_gan() -> Task:
 
         first, second = jax.random.split(key)
         return {
-            "generator": player(first, (size, 4 * coarse), (fine, 1)),
+            "generator": swapped(player(first, (size, 4 * coarse), (fine, channels))),
             "critic": player(second, (4 * coarse, 1), (fine, coarse)),
         }
 
@@ -107,6 +126,7 @@ def convolutional_gan() -> Task:
         return x @ matrix + jnp.tile(bias, matrix.shape[1] // len(bias))[None]
 
     def generate(own: Any, noise: jax.Array) -> jax.Array:
+        own = swapped(own)
         x = jax.nn.leaky_relu(network(own["dense"], noise), 0.2)
         x = layer(x, convolution_matrix(own["coarse"], 4).T, own["biases"][0])
         x = layer(jax.nn.leaky_relu(x, 0.2), convolution_matrix(own["fine"], 8).T, own["biases"][1])
@@ -117,7 +137,7 @@ def convolutional_gan() -> Task:
             x = jax.nn.leaky_relu(layer(x, convolution_matrix(own[name], side), bias), 0.2)
         return network(own["dense"], x)
 
-    return _logistic_gan(init, generate, score, size)
+    return _logistic_gan(init, generate, score, size, colour)
 
 
 def attention_gan() -> Task:

@@ -1,19 +1,20 @@
 """Muon with a look-ahead, for games between neural networks."""
 
+import functools
 import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.typing import ArrayLike
+from optax.contrib import MuonDimensionNumbers
 
 from megjax._core.hyperparams import check_hyperparam
 from megjax._core.tree import Tree, combine
 from megjax._optim.arguments import in_range
 from megjax._optim.extrapolation import extrapolated
-from megjax._optim.players import decay_mask, for_each_array
+from megjax._optim.players import called_on, decay_mask, for_each_array
 
 # A matrix with a side of at most this has too few directions for Muon to even out.
 _THINNEST = 4
@@ -34,24 +35,52 @@ def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
 
 
 def is_matrix(shape: tuple[int, ...]) -> bool:
-    """Returns whether an array of this shape takes Muon's steps."""
+    """Returns whether an array of this shape takes Muon's steps by default."""
     return min(matrix_shape(shape)) > _THINNEST
 
 
-def _orthogonalized(step: jax.Array) -> jax.Array:
-    """Returns `step` with all its singular values about equal, by optax's Muon."""
+def default_axes(array: jax.Array) -> MuonDimensionNumbers | None:
+    """Returns the axes of the rows and the columns of `matrix_shape`, or None for Adam's step."""
+    if not is_matrix(array.shape):
+        return None
+    rows, axes = matrix_shape(array.shape)[0], tuple(range(array.ndim))
+    split = next(i for i in axes if math.prod(array.shape[:i]) == rows)
+    return MuonDimensionNumbers(axes[:split], axes[split:])
+
+
+def _checked_axes(path: Any, array: jax.Array, given: Any) -> MuonDimensionNumbers | None:
+    """Returns the user's axes for one array, as two tuples that count from the front."""
+    if given is None:
+        return None
+    if not isinstance(given, MuonDimensionNumbers):
+        raise TypeError(
+            "`weight_dimension_numbers` must hold an `optax.contrib.MuonDimensionNumbers` or None "
+            f"for each part of the params, got {given!r}."
+        )
+    sides = [np.ravel(side).tolist() for side in given]
+    named = [axis for side in sides for axis in side]
+    exist = all(isinstance(axis, int) and -array.ndim <= axis < array.ndim for axis in named)
+    if not (all(sides) and exist and len({axis % array.ndim for axis in named}) == len(named)):
+        raise ValueError(
+            f"`weight_dimension_numbers` holds {given} for `params{jax.tree_util.keystr(path)}`, "
+            f"of shape {array.shape}. Give each side at least one axis of that array, and no axis "
+            "twice. For Adam's step, as for a bias, give None."
+        )
+    return MuonDimensionNumbers(*(tuple(axis % array.ndim for axis in side) for side in sides))
+
+
+# Compiled once for each kind of array, since optax would compile its loop at every eager call.
+@functools.partial(jax.jit, static_argnames="axes")
+def _orthogonalized(step: jax.Array, axes: MuonDimensionNumbers) -> jax.Array:
+    """Returns `step` with the singular values of each matrix about equal, by optax's Muon."""
     # Without a momentum of its own, Muon needs nothing from one call to the next.
-    muon = optax.contrib.scale_by_muon(
-        beta=0.0, nesterov=False, weight_dimension_numbers=optax.contrib.MuonDimensionNumbers()
-    )
+    muon = optax.contrib.scale_by_muon(beta=0.0, nesterov=False, weight_dimension_numbers=axes)
+    longer_side = max(math.prod(step.shape[axis] for axis in side) for side in axes)
 
     def orthogonalize(step: jax.Array) -> jax.Array:
-        matrix = step.reshape(matrix_shape(step.shape))
-        # optax 0.2.6 enlarges the step of a wide matrix, so it gets a tall one.
-        turn = jnp.transpose if matrix.shape[0] < matrix.shape[1] else lambda x: x
-        even = turn(muon.update(turn(matrix), muon.init(turn(matrix)))[0])
+        even = muon.update(step, muon.init(step))[0]
         # With singular values of 1, the entries' mean square is 1 over the longer side.
-        return _STEP_SIZE * max(matrix.shape) ** 0.5 * even.reshape(step.shape)
+        return _STEP_SIZE * longer_side**0.5 * even
 
     sharding = jax.typeof(step).sharding
     if any(sharding.spec):  # On an explicit mesh, the products would each need a sharding.
@@ -70,6 +99,7 @@ def game_muon(
     weight_decay: ArrayLike = 0.0,
     mask: Any = None,
     projection: Any = None,
+    weight_dimension_numbers: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Muon with a look-ahead, for games between neural networks such as GANs.
 
@@ -79,7 +109,11 @@ def game_muon(
 
     A convolution's kernel or an attention layer's weights count as one matrix: the axes are split
     into rows and columns where that is nearest to a square. Vectors, matrices with a side of at
-    most 4, and arrays under a `projection` keep Adam's step.
+    most 4, and arrays under a `projection` keep Adam's step. A shape cannot show that an array is a
+    stack of layers, so for those give `weight_dimension_numbers`.
+
+    Muon mixes the entries of a matrix, so a weight moves even if its own gradient is 0. To hold
+    single weights still, as in pruning, mask the params after each step.
 
     All that `extrapolated` says of `eval_params`, edits and non-finite gradients holds here.
 
@@ -96,6 +130,10 @@ def game_muon(
             By default all do but the `Multipliers` of a `lagrangian`.
         projection: a function that projects each entry of the params by itself, as a `Box` does,
             or a pytree prefix with a function, or None, for each player.
+        weight_dimension_numbers: which axes form each matrix, as in `optax.contrib.muon`. A pytree
+            prefix of the params, or a function from the params to one, that holds an
+            `optax.contrib.MuonDimensionNumbers`, or None for Adam's step. Axes that it does not
+            name index separate matrices. An array under a `projection` keeps Adam's step anyway.
 
     Returns:
         An optax transformation, whose `update` needs the params. Its state is an
@@ -121,11 +159,16 @@ def game_muon(
     b1, b2 = (in_range(name, value, 1) for name, value in (("b1", b1), ("b2", b2)))
     eps, weight_decay = in_range("eps", eps, np.inf), in_range("weight_decay", weight_decay, np.inf)
 
-    def even_out(steps: Tree) -> Tree:
-        def choose(step: jax.Array, own_set: Any) -> jax.Array:
-            return _orthogonalized(step) if is_matrix(step.shape) and own_set is None else step
+    def even_out(steps: Tree, params: Tree) -> Tree:
+        def choose(path: Any, step: jax.Array, given: Any, own_set: Any) -> jax.Array:
+            is_given = weight_dimension_numbers is not None
+            axes = _checked_axes(path, step, given) if is_given else default_axes(step)
+            return _orthogonalized(step, axes) if axes is not None and own_set is None else step
 
-        return jax.tree.map(choose, steps, for_each_array("projection", projection, steps))
+        prefix = called_on(params, weight_dimension_numbers)
+        given = for_each_array("weight_dimension_numbers", prefix, steps)
+        sets = for_each_array("projection", projection, steps)
+        return jax.tree.map_with_path(choose, steps, given, sets)
 
     def decay(steps: Tree, params: Tree) -> Tree:
         def add(step: jax.Array, param: jax.Array, decays: bool) -> jax.Array:
@@ -135,7 +178,7 @@ def game_muon(
 
     optimizer = optax.chain(
         optax.scale_by_adam(b1, b2, eps),
-        optax.stateless(lambda steps, params: decay(even_out(steps), params)),
+        optax.stateless(lambda steps, params: decay(even_out(steps, params), params)),
         # Always a schedule, so that a run with a constant rate can resume with one.
         optax.scale_by_learning_rate(
             learning_rate if callable(learning_rate) else lambda count: learning_rate

@@ -2,7 +2,6 @@
 
 import chex
 import equinox as eqx
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
+from optax.contrib import MuonDimensionNumbers
 
 import megjax
 from megjax._optim.muon import matrix_shape
@@ -54,6 +54,7 @@ def test_it_is_adamw_with_a_look_ahead_and_with_muon_on_the_matrices():
 
 
 def test_the_layers_of_flax_and_equinox_are_split_between_inputs_and_outputs():
+    nn = pytest.importorskip("flax.linen")
     key, x = jax.random.key(0), jnp.zeros((1, 4, 4, 32))
     conv = jax.eval_shape(nn.Conv(64, (3, 3)).init, key, x)["params"]
     attention = jax.eval_shape(nn.MultiHeadAttention(4).init, key, x[0])["params"]
@@ -68,6 +69,81 @@ def test_the_layers_of_flax_and_equinox_are_split_between_inputs_and_outputs():
 def test_any_array_can_be_seen_as_a_matrix(shape):
     rows, columns = matrix_shape(tuple(shape))
     assert rows * columns == np.prod(shape) and rows in np.cumprod([1, *shape])
+
+
+def first_step(params, **options):
+    optimizer = megjax.game_muon(1.0, lookahead=0.0, **options)
+    return jax.jit(optimizer.update)(params, optimizer.init(params), params)[0]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_stack_of_layers_steps_as_the_same_layers_in_a_list(dtype):
+    stack, tolerance = dtype(RNG.normal(size=(3, 16, 12))), 1e-4
+    known = np.stack([-evened(np.sign(np.float64(layer))) for layer in stack])
+    assert_allclose(first_step(list(stack)), known, atol=tolerance)
+    found = first_step(stack, weight_dimension_numbers=MuonDimensionNumbers(-2, -1))
+    assert_allclose(found, known, atol=tolerance)
+    turned = first_step(
+        stack.transpose(2, 0, 1), weight_dimension_numbers=MuonDimensionNumbers(2, 0)
+    )
+    assert_allclose(turned.transpose(1, 2, 0), known, atol=tolerance)
+
+
+def test_dimension_numbers_may_be_a_prefix_or_a_function_and_none_means_adam():
+    params = {"x": {"thin": PARAMS["thin"]}, "y": (PARAMS["kernel"], PARAMS["dense"])}
+    axes = {"x": MuonDimensionNumbers(), "y": (MuonDimensionNumbers([0, 1, 2], 3), None)}
+    known = jax.tree.map(lambda w: -evened(np.sign(w)), params)
+    known["y"] = known["y"][0], -np.sign(PARAMS["dense"])
+    for argument in (axes, lambda params: axes):
+        found = first_step(params, weight_dimension_numbers=argument)
+        chex.assert_trees_all_close(found, known, atol=1e-4)
+    muon = megjax.game_muon(1.0, lookahead=0.0, weight_dimension_numbers=axes)
+    apart = optax.partition({"x": muon, "y": muon}, {"x": "x", "y": "y"})
+    found = jax.jit(apart.update)(params, apart.init(params), params)[0]
+    chex.assert_trees_all_close(found, known, atol=1e-4)
+
+
+@pytest.mark.parametrize("axes", [(0, 2), (0, -2), ((), 1), (0.0, 1)])
+def test_dimension_numbers_that_do_not_fit_are_named(axes):
+    with pytest.raises(ValueError, match=r"`weight_dimension_numbers` holds .*params\['w'\]"):
+        first_step({"w": np.ones((6, 6))}, weight_dimension_numbers=MuonDimensionNumbers(*axes))
+    with pytest.raises(TypeError, match="`weight_dimension_numbers` must hold"):
+        first_step({"w": np.ones((6, 6))}, weight_dimension_numbers={"w": axes[1]})
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [megjax.game_muon(0.01), megjax.game_adam(0.01, prox=megjax.penalties.KL(0.1))],
+    ids=["muon", "prox"],
+)
+def test_a_loop_outside_jit_compiles_only_at_its_start(optimizer, caplog):
+    params = tuple(jnp.asarray(RNG.normal(size=(2, 8, 8))))
+    state = optimizer.init(params)
+    counts = []
+    for _ in range(4):
+        with jax.log_compiles():
+            params, state = one_call(optimizer, params, state, params)
+        counts.append(caplog.text.count("Compiling"))
+    assert 0 < counts[1] == counts[3]
+
+
+def test_pruned_weights_move_unless_the_params_are_masked():
+    kept, target = RNG.random((8, 8)) < 0.5, RNG.normal(size=(8, 8))
+    optimizer = megjax.game_muon(0.01)
+
+    @jax.jit
+    def train(mask):
+        def step(_, carry):
+            params, state = one_call(optimizer, *carry, kept * (carry[0] - target))
+            return mask * params, state
+
+        start = jnp.zeros((8, 8))
+        params, state = jax.lax.fori_loop(0, 1500, step, (start, optimizer.init(start)))
+        return megjax.eval_params(state, params)
+
+    assert np.abs(train(np.ones_like(kept))[~kept]).max() > 0.05
+    assert_allclose(train(kept), kept * target, atol=0.05)
+    assert np.abs(train(kept)[~kept]).max() < 1e-15
 
 
 def test_a_matrix_in_a_box_reaches_its_nearest_point():
