@@ -25,11 +25,13 @@ nav:
       - tutorials/market.md
       - tutorials/gan.md
       - tutorials/sweep.md
+      - tutorials/self-play.md
   - Guide:
       - solving.md
       - choosing.md
       - units.md
       - constraints.md
+      - kl.md
       - warm-starts.md
       - gradients.md
       - nash.md
@@ -37,6 +39,7 @@ nav:
       - jax.md
       - training.md
       - constrained-training.md
+      - oscillation.md
       - optimizer-state.md
       - sweeps.md
       - searching.md
