@@ -5,11 +5,16 @@ All sweeps share `points`, the grid or list, and `workers`, the devices, threads
 - `solves`: `sweep`, a solve at each point. `chunks` lays those out, and `pool` is the compiled
   part, which keeps batches full.
 - `loop`: `sweep_loop`, a training run at each point and seed. `training` writes its step for
-  `sweep_training`. Both call `driver`, which checks the arguments and makes the `results`.
-- `trainer` stages one run, whose `carry` becomes plain arrays. `digest` compares traces. `blocks`
-  compiles many runs together.
-- `engine` takes the blocks through the rungs that `halving` plans. All that it finds goes into the
-  `ledger`, which `checkpoint` saves.
+  `sweep_training`. Both call `driver`, which checks the `options`, makes the `job` and then the
+  `results`, and gives its `notices`.
+- `trainer` stages one run, whose `carry` becomes plain arrays. `preparation` does so for all points
+  and looks for mistakes, with `traces`, `integers` and `digest`, which read and compare traces.
+- `blocks` compiles many runs together, and `waves` holds them on the devices. `cohort` advances
+  waves in step on the batches of `data`, and scores them, in Python through `evaluation`.
+- `engine` takes the runs through the rungs that `halving` plans, and cuts them by their `ranking`.
+  Several processes share that work as a `team`.
+- All that is found goes into the `ledger`. `checkpoint` saves it as an `archive` in some `storage`,
+  and `growth` finds the saved runs in a larger sweep.
 """
 
 from megjax._sweep.solves import Sweep

@@ -1,28 +1,28 @@
-"""A training sweep's ledger in a file, which is replaced whole or not at all.
-
-The file is a NumPy `.npz` archive without pickles. Its format, in `docs/long-sweeps.md`, is a
-promise: a change needs a new `_VERSION`, and a reader for the old one.
-"""
+"""A training sweep's ledger in a file, from which it resumes or grows."""
 
 import contextlib
-import glob
-import itertools
-import json
-import os
+import importlib
 import time
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import jax
 import numpy as np
 import optax
 
-from megjax._sweep.ledger import Held, Ledger
+from megjax._sweep.archive import FORMAT, VERSION, Archive, as_json, write_archive
+from megjax._sweep.growth import (
+    Description,
+    MismatchError,
+    from_version_1,
+    match,
+    steps_to_record,
+)
+from megjax._sweep.ledger import Ledger
+from megjax._sweep.notices import warn
+from megjax._sweep.storage import Place
 
-_FORMAT, _VERSION = "megjax sweep", 1
 # The next save waits this many times as long as the last took, so saving takes 2% of the time.
 _WAIT_PER_SAVE = 50
 # It also waits for this share of the time so far, which spares the disk in a sweep of hours.
@@ -31,172 +31,146 @@ _WAIT_SHARE = 0.01
 _ADVICE = "Give `checkpoint` another path, or delete the file to start afresh."
 
 
-def as_path(checkpoint: Any) -> Path | None:
-    """Checks `checkpoint`. A folder stands for a file in it."""
-    if checkpoint is None:
-        return None
-    if not isinstance(checkpoint, str | os.PathLike) or not os.fspath(checkpoint):
-        raise TypeError(f"`checkpoint` must be a path such as 'sweep.npz', got {checkpoint!r}.")
-    path = Path(checkpoint).expanduser().resolve()
-    return path / "sweep.npz" if path.is_dir() else path
+def versions() -> dict[str, Any]:
+    """Returns the part of a header that says what wrote it."""
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "traced_by": f"jax {jax.__version__}, optax {optax.__version__}",
+        "megjax": importlib.import_module("megjax").__version__,
+    }
 
 
-def _as_json(value: Any) -> np.ndarray:
-    return np.frombuffer(json.dumps(value).encode(), np.uint8)
+class Saved:
+    """A checkpoint's contents, found to be a part of the sweep `given`, or else refused.
 
-
-def _arrays(ledger: Ledger) -> dict[str, np.ndarray]:
-    """Returns the ledger's own arrays by their names in the file. Reports are seen as bytes."""
-    found = {"scored": ledger.scored, "finished": ledger.finished, "entered": ledger.entered}
-    for number, name in enumerate(sorted(ledger.final)):
-        found |= {f"final_{number}": ledger.final[name], f"curves_{number}": ledger.curves[name]}
-    for number, report in enumerate(jax.tree.leaves(ledger.reports)):
-        found[f"report_{number}"] = report.reshape(-1).view(np.uint8)
-    return found
-
-
-def _difference(where: str, saved: Any, given: Any) -> str | None:
-    """Names the first place at which two descriptions differ."""
-    if saved == given:
-        return None
-    if isinstance(saved, dict) and isinstance(given, dict):
-        for name in saved | given:
-            place = f"{where}[{name!r}]" if where else name
-            if found := _difference(place, saved.get(name, "absent"), given.get(name, "absent")):
-                return found
-    if isinstance(saved, list) and isinstance(given, list):
-        if len(saved) != len(given):
-            return f"`{where}` has {len(saved)} entries there, and {len(given)} here"
-        places = (f"{where}[{number}]" for number in itertools.count())
-        return next(filter(None, map(_difference, places, saved, given)))
-    return f"`{where}` is {saved!s:.200} there, and {given!s:.200} here"
-
-
-class Checkpoint:
-    """Reads and writes one sweep's file.
-
-    Args:
-        path: the file.
-        settings: all that the file must share with this sweep, as JSON.
-        carries: the same for the carry of each group of points, or None for one that failed.
-        digests: the hash of each group's functions, or None.
+    Attributes:
+        recorded_steps: the steps at which the sweep is to record from now on.
+        furthest: the most steps that a saved run has taken.
+        checksums: those of the batches that the saved runs were trained on.
     """
 
     def __init__(
-        self, path: Path, settings: dict[str, Any], carries: list[Any], digests: list[str | None]
+        self, place: Place, file: IO[bytes], given: Description, is_named: Callable[[int], bool]
     ) -> None:
-        self._path = path
-        self._header = {"format": _FORMAT, "version": _VERSION, "settings": settings}
-        self._header |= {"carries": carries, "digests": digests, "traced_by": _versions()}
-        self._encoded = _as_json(self._header)
+        self._place, self._given = place, given
+        with self._reading():
+            self._archive = Archive(file)
+            header = self._archive.json("header")
+            version = {FORMAT: header["version"]}[header["format"]]
+        if version not in range(1, VERSION + 1):
+            raise ValueError(
+                f"`checkpoint` {place} has version {version} of the format, and this megjax reads "
+                f"up to version {VERSION}. Upgrade megjax."
+            )
+        with self._reading():
+            if version == 1:
+                self._saved = from_version_1(header)
+            else:
+                self._saved = Description(header, self._archive["groups"])
+            self._match = match(self._saved, given, is_named)
+            self.furthest, self.checksums = self._archive.furthest, self._archive.checksums
+            self.recorded_steps = steps_to_record(self._saved, given, self.furthest)
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except MismatchError as error:
+            raise ValueError(
+                f"`checkpoint` {self._place} is from another sweep: {error}. A sweep can gain "
+                f"points, seeds and steps, but it cannot lose or change any. {_ADVICE}"
+            ) from None
+        except (zipfile.BadZipFile, EOFError, LookupError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"`checkpoint` {self._place} is damaged, or is not a sweep's. {_ADVICE}"
+            ) from error
+
+    def fill(self, ledger: Ledger, ends: list[int]) -> None:
+        """Enters the saved runs into an empty ledger, for a sweep whose rungs have these `ends`."""
+        archive, found = self._archive, self._match
+        stored_steps = np.array(self._saved.header["recorded_steps"], np.int64)
+        with self._reading():
+            archive.copy_runs(ledger, found.runs, ends)
+            archive.copy_curves(ledger, found.runs, stored_steps, self.recorded_steps)
+            if len(ends) > 1:
+                for step in ends:
+                    ledger.remember(found.runs, step)
+            # A sweep that has grown makes its cuts again, from the scores that it has.
+            ledger.has_grown = found.has_grown
+            if found.has_grown:
+                return
+            ledger.finished[:], ledger.entered[:] = archive["finished"], archive["entered"]
+            errors = archive.json("errors")
+        # A point that failed gets another try, unless halving has already gone on without it.
+        rung = ledger.rung
+        ledger.errors |= {point: text for point, text in errors if ledger.entered[point] < rung}
+
+    def warn_of_changes(self, has_data_changed: bool) -> None:
+        """Says where the result may not be that of a fresh sweep."""
+        before, now = (x.header.get("evaluated", {}) for x in (self._saved, self._given))
+        # Two scores of the same carry are taken to differ only beyond the rounding of float32.
+        scores_differ = any(
+            not np.allclose(before[point], now[point], rtol=1e-3, atol=1e-6, equal_nan=True)
+            for point in before.keys() & now.keys()
+        )
+        if self._match.has_changed or has_data_changed or scores_differ:
+            warn(
+                f"The functions or their data have changed since `checkpoint` {self._place} was "
+                "written, and the sweep goes on from what the old ones found. If that is not what "
+                f"you want: {_ADVICE}"
+            )
+        if self._match.is_guessed:
+            warn(
+                f"Some values of the points read alike, and `checkpoint` {self._place} was written "
+                "by other versions, so they are paired with its results by their order alone. If "
+                f"you have changed them or their order: {_ADVICE}"
+            )
+        has_more_steps = self._saved.settings["num_steps"] < self._given.settings["num_steps"]
+        if has_more_steps and self.recorded_steps.tolist() != self._given.header["recorded_steps"]:
+            warn(
+                f"Up to step {self.furthest}, the sweep keeps the recorded steps of `checkpoint` "
+                f"{self._place}, which are not those of a fresh sweep. `recorded_steps` in the "
+                "result has them. To keep one spacing, raise `record` in proportion to `num_steps`."
+            )
+
+
+class Checkpoint:
+    """Writes one sweep's file, as often as is cheap."""
+
+    def __init__(self, place: Place, description: Description) -> None:
+        self._place = place
+        self._extras = {"header": as_json(description.header), "groups": description.groups}
         self._began = self._next = time.monotonic()
 
     @property
     def is_due(self) -> bool:
         return time.monotonic() >= self._next
 
-    def open(self, ledger: Ledger) -> None:
-        """Fills an empty ledger from the file, or starts the file, so that a bad path fails now."""
-        for draft in self._path.parent.glob(f"{glob.escape(self._path.name)}.[0-9]*.draft"):
-            draft.unlink(missing_ok=True)  # Its process was killed as it wrote.
-        if not self._path.exists():
-            try:
-                self._path.parent.mkdir(parents=True, exist_ok=True)
-                return self._write(ledger)
-            except OSError as error:
-                raise OSError(f"`checkpoint` cannot be written to {self._path}: {error}") from error
-        with self._reading():
-            with self._path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-                stored = dict(archive)
-            header = json.loads(stored["header"].tobytes())
-            version = {_FORMAT: header["version"]}[header["format"]]
-        if version != _VERSION:
-            raise ValueError(
-                f"`checkpoint` {self._path} has version {version} of the format, and this megjax "
-                f"reads version {_VERSION}. Upgrade megjax."
-            )
-        self._compare(header)
-        with self._reading():
-            for name, array in _arrays(ledger).items():
-                array[...] = stored[name].reshape(array.shape)
-            runs, steps, sizes = stored["held"].T.tolist()
-            states = np.split(stored["states"], np.cumsum(sizes, dtype=int))
-            ledger.held = dict(zip(runs, map(Held, steps, states), strict=True))
-            errors = json.loads(stored["errors"].tobytes())
-        # A point that failed gets another try, unless halving has already gone on without it.
-        rung = ledger.rung
-        ledger.errors |= {point: text for point, text in errors if ledger.entered[point] < rung}
-
-    @contextlib.contextmanager
-    def _reading(self) -> Iterator[None]:
+    def create(self, ledger: Ledger) -> None:
+        """Starts the file, so that a bad path fails before anything runs."""
         try:
-            yield
-        except (zipfile.BadZipFile, EOFError, LookupError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"`checkpoint` {self._path} is damaged, or is not a sweep's. {_ADVICE}"
-            ) from error
+            self._write(ledger)
+        except OSError as error:
+            raise OSError(f"`checkpoint` cannot be written to {self._place}: {error}") from error
 
-    def _compare(self, saved: dict[str, Any]) -> None:
-        given: dict[str, Any] = self._header
-        carries = [
-            x for x in zip(saved["carries"], given["carries"], strict=False) if None not in x
-        ]
-        differences = [_difference("", saved["settings"], given["settings"])]
-        differences += [_difference("", *pair) for pair in carries]
-        if difference := next(filter(None, differences), None):
-            raise ValueError(
-                f"`checkpoint` {self._path} is from another sweep: {difference}. {_ADVICE}"
-            )
-        digests = zip(saved["digests"], given["digests"], strict=True)
-        if saved["traced_by"] == given["traced_by"] and any(a and b and a != b for a, b in digests):
-            warnings.warn(
-                f"The functions or their data have changed since `checkpoint` {self._path} was "
-                "written, and the sweep goes on from what the old ones found. If that is not what "
-                f"you want: {_ADVICE}",
-                RuntimeWarning,
-                stacklevel=5,
-            )
-
-    def save(self, ledger: Ledger, update: Callable[[Ledger], Any] | None = None) -> None:
-        """Writes the file, after an `update` of the ledger that counts as part of the cost.
+    def save(self, ledger: Ledger, update: Callable[[], Any] = lambda: None) -> None:
+        """Writes any changes, after an `update` of the ledger that counts as part of the cost.
 
         If that fails, the sweep goes on, and the last file stays whole.
         """
         began = time.monotonic()
-        if update is not None:
-            update(ledger)
+        update()
+        if ledger.is_saved:
+            return
         try:
             self._write(ledger)
         except OSError as error:
-            message = f"`checkpoint` {self._path} could not be written, and is out of date: {error}"
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            warn(f"`checkpoint` {self._place} could not be written, and is out of date: {error}")
         now = time.monotonic()
         self._next = now + max(_WAIT_PER_SAVE * (now - began), _WAIT_SHARE * (now - self._began))
 
     def _write(self, ledger: Ledger) -> None:
-        held = ledger.held
-        index = [(run, steps, data.size) for run, (steps, data) in held.items()]
-        arrays: dict[str, Any] = _arrays(ledger) | {
-            "header": self._encoded,
-            "errors": _as_json(list(ledger.errors.items())),
-            "held": np.array(index, np.int64).reshape(-1, 3),
-            "states": np.concatenate([np.empty(0, np.uint8), *(x.data for x in held.values())]),
-        }
-        _replace(self._path, lambda file: np.savez(file, **arrays))
-
-
-def _versions() -> str:
-    return f"jax {jax.__version__}, optax {optax.__version__}"
-
-
-def _replace(path: Path, write: Callable[[Any], None]) -> None:
-    """Writes beside `path`, waits for the disk, and then renames, which is atomic."""
-    draft = path.with_name(f"{path.name}.{os.getpid()}.draft")
-    try:
-        with draft.open("wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+        runs = np.arange(ledger.finished.size)
+        self._place.replace(lambda file: write_archive(file, ledger, runs, self._extras))
+        ledger.is_saved = True

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -12,23 +12,31 @@ from megjax._backend.staging import Opaque, Staged, stage
 from megjax._core.checks import is_traced
 from megjax._core.tree import Tree
 from megjax._sweep.carry import is_key
+from megjax._sweep.traces import inner_constants
 
 
-def as_text(staged: Staged, *inputs: Tree) -> str:
-    """Returns the operations of a staged function, without the addresses of Python's objects."""
-    program = jax.make_jaxpr(lambda function, *given: function(*given))(staged, *inputs)
-    return re.sub(r"0x[0-9a-fA-F]+", "", str(program))
-
-
-def digest(staged: Staged, *inputs: Tree) -> str:
-    """Returns a hash of a staged function. Another version of JAX may give another."""
-    total = hashlib.sha256(as_text(staged, *inputs).encode())
-    for leaf in jax.tree.leaves(staged):
-        if not is_traced(leaf):
+def _hash(text: str, arrays: Iterable[Any]) -> str:
+    total = hashlib.sha256(text.encode())
+    for array in arrays:
+        if not is_traced(array):
             with jax.ensure_compile_time_eval():
-                data = jax.random.key_data(leaf) if is_key(leaf) else leaf
+                data = jax.random.key_data(array) if is_key(array) else array
             total.update(np.ascontiguousarray(data).reshape(-1).view(np.uint8).data)
     return total.hexdigest()
+
+
+def digest(*functions: tuple[Staged, Tree]) -> str:
+    """Returns a hash of staged functions, each with its inputs. Another JAX may give another.
+
+    The data that jitted functions hold comes last, since version 1 of the checkpoint lacks it.
+    """
+    parts = []
+    for staged, inputs in functions:
+        program = jax.make_jaxpr(lambda function, *given: function(*given))(staged, *inputs)
+        text = re.sub(r"0x[0-9a-fA-F]+", "", str(program))  # Addresses differ in each process.
+        parts.append(_hash(text, jax.tree.leaves(staged)))
+    hidden = (x for staged, _ in functions for x in inner_constants(staged.program.trace.jaxpr))
+    return "".join(parts) + _hash("", hidden)
 
 
 def _call(function: Opaque, *inputs: Tree) -> Any:
@@ -39,16 +47,17 @@ def not_repeatable(name: str) -> ValueError:
     """Returns the error for a function `name` that takes its data from Python."""
     return ValueError(
         f"`{name}` does something else each time that it is called with the same arguments, as a "
-        "data loader or a NumPy generator does. It is compiled, so every step would train on the "
-        "one batch of its first call. Keep the data in an array and draw from it with the key, as "
-        "in `jax.random.choice(key, data, (32,))`, and draw noise with `jax.random`."
+        "data loader or a NumPy generator does. It is compiled and shared between runs, so they "
+        "would not get the batches that you expect. Pass the loader as `data`, or draw from an "
+        "array with the key, as in `jax.random.choice(key, images, (32,))`. Draw noise with "
+        "`jax.random`."
     )
 
 
 def stage_repeatable(name: str, function: Callable[..., Any], *inputs: Tree) -> Staged:
     """Traces the user's function `name` twice, and raises if the traces differ."""
     first = stage(_call, Opaque(function), *inputs)
-    expected = digest(first, *inputs)  # Taken now, as a loader may refill the same array.
-    if digest(stage(_call, Opaque(function), *inputs), *inputs) != expected:
+    expected = digest((first, inputs))  # Taken now, as a loader may refill the same array.
+    if digest((stage(_call, Opaque(function), *inputs), inputs)) != expected:
         raise not_repeatable(name)
     return first

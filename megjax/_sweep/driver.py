@@ -1,210 +1,104 @@
-"""A training sweep from end to end: its arguments, its models, its checkpoint and its result."""
+"""A training sweep from end to end: its job, its checkpoint, its processes and its result."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+import contextlib
+import json
+from collections.abc import Callable
+from typing import IO, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._core.checks import as_key, check_callable, check_count
 from megjax._core.solution import ConvergenceWarning
-from megjax._core.tree import Tree, flatten
+from megjax._core.tree import Tree
 from megjax._sweep.blocks import Runs
-from megjax._sweep.carry import frame_of, from_arrays, unpack
-from megjax._sweep.checkpoint import Checkpoint, as_path
-from megjax._sweep.engine import Engine, Job, describe
+from megjax._sweep.carry import from_arrays
+from megjax._sweep.checkpoint import Checkpoint, Saved, versions
+from megjax._sweep.data import Feed
+from megjax._sweep.engine import Engine
+from megjax._sweep.evaluation import arrays_in, frame_at
+from megjax._sweep.growth import Description, difference, evenly
 from megjax._sweep.halving import plan_rungs
+from megjax._sweep.job import Job
 from megjax._sweep.ledger import Ledger
-from megjax._sweep.points import Group, Points, as_static, labels
-from megjax._sweep.results import TrainingSweep
-from megjax._sweep.trainer import SOLE_METRIC, Loop, Model, stage_model
-from megjax._sweep.workers import (
-    as_resources,
-    check_concrete,
-    nbytes,
-    outside_any_mesh,
-    progress_bar,
-)
+from megjax._sweep.notices import describe, warn
+from megjax._sweep.options import Options, checked
+from megjax._sweep.points import Points, is_named, labels
+from megjax._sweep.preparation import Setup, set_up, shapes_by_path
+from megjax._sweep.ranking import Ranking
+from megjax._sweep.results import TrainingSweep, standing_of
+from megjax._sweep.storage import Place, scratch_file
+from megjax._sweep.team import Team, is_shared
+from megjax._sweep.trainer import SOLE_METRIC, Loop, Model
+from megjax._sweep.workers import as_resources, nbytes, outside_any_mesh, progress_bar, users_mesh
 
 # Without `record`, a callback hears of each run at this many evenly spaced steps.
 _CALLBACKS = 10
 # A run's share of the ledger, beside its metrics and its report.
-_BOOKKEEPING_BYTES = 24
+_BOOKKEEPING_BYTES = 48
 
 
-class Options(NamedTuple):
-    """The arguments that `sweep_loop` and `sweep_training` share, as the user gave them."""
-
-    num_steps: Any
-    seeds: Any
-    key: Any
-    maximize: Any
-    static: Any
-    record: Any
-    halving: Any
-    first_cut: Any
-    checkpoint: Any
-    callback: Any
-    progress: Any
-    batch_size: Any
-    max_bytes: Any
-    devices: Any
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> "Options":
-        return cls(**{name: arguments[name] for name in cls._fields})
-
-
-def _as_seeds(seeds: Any) -> np.ndarray:
-    if not isinstance(seeds, Sequence | np.ndarray) or isinstance(seeds, str):
-        check_count("seeds", seeds, 1)
-        return np.arange(seeds, dtype=np.uint32)
-    for seed in seeds:
-        check_count("seeds[i]", seed, 0)
-    if not len(seeds) or len(set(seeds)) < len(seeds) or max(seeds) > np.iinfo(np.uint32).max:
-        raise ValueError(
-            f"`seeds` must be a count, or list at least one seed below 2**32 and each once, got "
-            f"{seeds}."
-        )
-    return np.array(seeds, np.uint32)
-
-
-def _checked(loop: Loop, points: Points, given: Options) -> Options:
-    """Returns the options in plain types. The last three are checked with the devices."""
-    check_count("num_steps", given.num_steps, 1)
-    if given.num_steps > np.iinfo(np.int32).max:
-        raise ValueError(
-            f"`num_steps` must be below 2**31, as optax counts are, got {given.num_steps}."
-        )
-    check_count("record", given.record, 0)
-    if given.halving is not None:
-        check_count("halving", given.halving, 2)
-    if given.first_cut is not None:
-        check_count("first_cut", given.first_cut, 1)
-        if given.halving is None or given.first_cut >= given.num_steps:
-            raise ValueError(
-                f"`first_cut` is the step at which `halving` first stops points, so it needs, say, "
-                f"`halving=2`, and must be below `num_steps`, {given.num_steps}. Got "
-                f"`first_cut={given.first_cut}` and `halving={given.halving}`."
-            )
-    if loop.by is not None and not isinstance(loop.by, str):
-        raise TypeError(f"`by` must be the name of one metric, got {loop.by!r}.")
-    if not isinstance(given.maximize, bool | np.bool):
-        raise TypeError(f"`maximize` must be True or False, got {given.maximize!r}.")
-    if given.callback is not None:
-        check_callable("callback", given.callback, "callback(rows)")
-    return given._replace(
-        num_steps=int(given.num_steps),
-        seeds=_as_seeds(given.seeds),
-        key=as_key(given.key, " For more, use `seeds`."),
-        maximize=bool(given.maximize),
-        static=as_static(given.static, points),
-        record=int(min(given.record, given.num_steps)),
-        halving=given.halving and int(given.halving),
-        first_cut=given.first_cut and int(given.first_cut),
-        checkpoint=as_path(given.checkpoint),
-    )
-
-
-def _shapes(name: str, tree: Tree) -> dict[str, str]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {name + jax.tree_util.keystr(path): f"{x.dtype}{list(x.shape)}" for path, x in leaves}
-
-
-def _stage_groups(
-    loop: Loop, points: Points, groups: list[Group], key: jax.Array
-) -> tuple[list[Model | None], dict[int, str]]:
-    """Returns each group's model, or None with its points' errors. Raises if all groups fail."""
-    models: list[Model | None] = []
-    errors: dict[int, str] = {}
-    failure = None
-    for members, fixed in groups:
-        numbers = points.traced(members[0], jax.dtypes.canonicalize_dtype(float), fixed)
-        try:
-            models.append(stage_model(loop, fixed, numbers, key))
-        except Exception as error:
-            models.append(None)
-            errors |= dict.fromkeys(members.tolist(), describe(error))
-            failure = failure or error
-    if failure is not None and len(errors) == points.size:
-        raise failure
-    first, *others = filter(None, models)
-    for model in others:
-        for name, find in {
-            "metric": lambda outcome: sorted(outcome.metrics),
-            "report": lambda outcome: _shapes("report", outcome.report),
-        }.items():
-            if find(model.outcome) != find(first.outcome):
-                raise ValueError(
-                    f"`{name}` must return the same names and shapes at every point, but gives "
-                    f"{find(first.outcome)} at {first.fixed}, and {find(model.outcome)} at "
-                    f"{model.fixed}. Sweep these apart."
-                )
-    return models, errors
-
-
-def _evenly(count: int, num_steps: int) -> np.ndarray:
-    count = min(count, num_steps)
-    return np.arange(1, count + 1) * num_steps // max(count, 1)
+def _recording(job: Job, recorded_steps: np.ndarray) -> Job:
+    """Returns the job with these recorded steps, and the marks that follow from them."""
+    heard = recorded_steps
+    if job.callback is not None and not heard.size:
+        heard = evenly(_CALLBACKS, job.ends[-1])
+    return job._replace(recorded_steps=recorded_steps, marks=sorted({*heard.tolist(), *job.ends}))
 
 
 def _make_job(
-    loop: Loop, points: Points, options: Options
-) -> tuple[Job, list[Model | None], Ledger]:
-    """Traces the user's functions, and checks that the results will fit. Nothing is run yet."""
+    loop: Loop, evaluate: Any, points: Points, options: Options, mesh: Any, stack: Any
+) -> tuple[Job, Setup]:
+    """Traces the user's functions, and checks that the results will fit. Nothing is trained."""
     anywhere = jnp.zeros(()) + 0  # Under `jit`, even this is a tracer.
     resources = as_resources(options.devices, options.batch_size, options.max_bytes, anywhere)
     count = points.size * options.seeds.size
     resources.check_results(f"{count} runs", count * _BOOKKEEPING_BYTES)
-    groups = points.groups(options.static)
-    models, errors = _stage_groups(loop, points, groups, options.key)
-    working = [(group.members, model) for group, model in zip(groups, models, strict=True) if model]
-    check_concrete([model.trainer for _, model in working], options.key)
-    outcomes = [model.outcome for _, model in working]
-    each = nbytes(outcomes[0].metrics) * (1 + options.record) + nbytes(outcomes[0].report)
+    feed = None
+    if options.data is not None:
+        feed = stack.enter_context(contextlib.closing(Feed(options.data, options.num_steps)))
+        loop = loop._replace(batch=feed.form)
+    runs = Runs(points, options.seeds, options.key)
+    setup = set_up(loop._replace(evaluates=evaluate is not None), evaluate, runs, options, mesh)
+    metric_bytes = sum(dtype.itemsize for dtype in setup.dtypes.values())
+    each = metric_bytes * (1 + options.record) + nbytes(setup.working[0][1].outcome.report)
     resources.check_results(f"{count} runs", count * (each + _BOOKKEEPING_BYTES))
-    ledger = Ledger.empty(outcomes, points.size, options.seeds.size, options.record)
-    ledger.errors = errors
-
-    rungs = plan_rungs(points.size, options.num_steps, options.halving, options.first_cut)
-    heard = _evenly(options.record or _CALLBACKS * bool(options.callback), options.num_steps)
     job = Job(
-        Runs(points, options.seeds, options.key),
-        working,
-        rungs,
-        _evenly(options.record, options.num_steps),
-        sorted({*heard.tolist(), *(rung.last for rung in rungs)}),
-        loop.by or SOLE_METRIC,
-        -1 if options.maximize else 1,
-        resources,
-        options.callback,
+        runs,
+        setup.working,
+        plan_rungs(points.size, options.num_steps, options.halving, options.first_cut),
+        recorded_steps=np.zeros(0, np.int64),
+        marks=[],
+        ranking=Ranking(options.by or SOLE_METRIC, 1 - 2 * options.maximize, options.subject_to),
+        keeps_best=options.keep == "best",
+        resources=resources,
+        feed=feed,
+        evaluator=setup.evaluator,
+        callback=options.callback,
     )
-    return job, models, ledger
+    return _recording(job, evenly(options.record, options.num_steps)), setup
 
 
-def _make_checkpoint(
-    job: Job, models: list[Model | None], ledger: Ledger, options: Options
-) -> Checkpoint:
+def _describe(job: Job, setup: Setup, options: Options) -> Description:
+    """Returns what a checkpoint, or another process, must know of this sweep."""
     points = job.runs.points
     values = {name: labels(column) for name, column in points.values.items()}
+    plain = ("maximize", "keep", "subject_to", "num_steps", "record", "halving", "first_cut")
     settings = {
         "points": (
             [{name: column[i] for name, column in values.items()} for i in range(points.size)]
             if points.is_list
             else values
         ),
-        "axes": [] if points.is_list else list(values),
         "static": sorted(options.static),
         "seeds": options.seeds.tolist(),
         "key": jax.random.key_data(options.key).tolist(),
-        "by": job.by,
-        **{n: getattr(options, n) for n in ("maximize", "num_steps", "record", "halving")},
-        "first_cut": options.first_cut,
-        "cuts": [rung.last for rung in job.rungs[:-1]],
-        "metric": {name: str(values.dtype) for name, values in ledger.final.items()},
-        "report": _shapes("", job.groups[0][1].outcome.report),
+        "by": job.ranking.by,
+        "data": job.feed is not None,
+        **{name: getattr(options, name) for name in plain},
+        "cuts": job.ends[:-1],
+        "metric": {name: str(dtype) for name, dtype in setup.dtypes.items()},
+        "report": shapes_by_path("", job.groups[0][1].outcome.report),
     }
 
     def carry(model: Model) -> dict[str, str]:
@@ -212,120 +106,222 @@ def _make_checkpoint(
         pairs = zip(slots, model.state.arrays, strict=True)
         return {slot.path: f"{x.dtype}{list(x.shape)}" for slot, x in pairs}
 
-    carries = [carry(model) if model else None for model in models]
-    digests = [model.digest() if model else None for model in models]
-    return Checkpoint(options.checkpoint, settings, carries, digests)
+    header = versions() | {
+        "settings": settings,
+        "recorded_steps": job.recorded_steps.tolist(),
+        "carries": [carry(model) if model else None for model in setup.models],
+        "digests": [model.digest() if model else None for model in setup.models],
+        "integers": sorted(n for n, x in points.traced(0, float).items() if x.dtype.kind == "i"),
+        "evaluated": setup.evaluated,
+    }
+    groups = np.zeros(points.size, np.int64)
+    for number, group in enumerate(setup.groups):
+        groups[group.members] = number
+    return Description(header, groups)
 
 
-def _best_carry(loop: Loop, job: Job, ledger: Ledger, point: int) -> Tree:
-    """Returns the carries of a point's seeds, stacked, or None unless all are held and level."""
-    points, seeds, key = job.runs
-    found = [ledger.held.get(point * seeds.size + seed) for seed in range(seeds.size)]
-    held = [run for run in found if run is not None]
-    if point in ledger.errors or len(held) < seeds.size or len({run.steps for run in held}) > 1:
+def _join_team(job: Job, description: Description, options: Options) -> Team | None:
+    """Returns the team of all processes, or None if they were not given the same sweep."""
+    team = Team()
+    own = description.settings | {
+        "axes": list(job.runs.points.grid),
+        "functions": description.header["digests"],
+        "first batch": job.feed and job.feed.checksums[0],
+        "checkpoint": options.checkpoint is not None,
+    }
+    first, *others = map(json.loads, team.swap_text(json.dumps(own)))
+    for rank, other in enumerate(others, 1):
+        if found := difference("", first, other):
+            warn(
+                f"Process 0 and process {rank} were given different sweeps, so each process runs "
+                f"its own: {found}. If you mean that, pass `devices=jax.local_devices()`."
+            )
+            return None
+    return team
+
+
+def _open_file(place: Place, team: Team | None, stack: Any) -> IO[bytes] | None:
+    """Claims the checkpoint, and returns its file if it has one. Process 0 does so for a team."""
+
+    def claim() -> IO[bytes] | None:
+        stack.enter_context(place.claim())
+        file = place.open()
+        return None if file is None else stack.enter_context(file)
+
+    file = _by_the_leader(team, claim)
+    return file if team is None else stack.enter_context(team.swap(file))[0]
+
+
+def _by_the_leader(team: Team | None, action: Callable[[], Any]) -> Any:
+    """Calls `action` in process 0 alone. If it fails there, all processes raise."""
+    if team is None:
+        return action()
+    try:
+        found = action() if team.rank == 0 else None
+    except Exception as error:
+        team.swap_text(describe(error))
+        raise
+    if message := team.swap_text("")[0]:
+        raise RuntimeError(f"Process 0 could not open `checkpoint`. {message}")
+    return found
+
+
+def _make_engine(job: Job, setup: Setup, options: Options, stack: Any) -> Engine:
+    """Returns an engine that goes on from whatever the checkpoint holds."""
+    points, seeds, _ = job.runs
+    place, shares = options.checkpoint, is_shared(options.devices)
+
+    def empty_ledger(job: Job, scratch: IO[bytes] | None) -> Ledger:
+        shape = points.size, seeds.size, job.recorded_steps.size
+        ledger = Ledger.empty(setup.dtypes, job.groups[0][1].outcome.report, shape, scratch)
+        ledger.errors = dict(setup.errors)
+        if job.feed is not None:
+            ledger.checksums = job.feed.checksums
+        return ledger
+
+    if place is None and not shares:
+        return Engine(job, empty_ledger(job, None), None, None)
+    description = _describe(job, setup, options)
+    team = _join_team(job, description, options) if shares else None
+    if place is None:
+        return Engine(job, empty_ledger(job, None), None, team)
+
+    with contextlib.ExitStack() as reading:
+        file = _open_file(place, team, stack)
+        scratch = stack.enter_context(scratch_file(place))
+        if file is None:
+            ledger, checkpoint = empty_ledger(job, scratch), Checkpoint(place, description)
+            _by_the_leader(team, lambda: checkpoint.create(ledger))
+        else:
+            reading.callback(file.close)  # Windows cannot replace a file that is open.
+            saved = Saved(
+                place, file, description, lambda point: is_named(list(points.at(point).values()))
+            )
+            job = _recording(job, saved.recorded_steps)
+            ledger = empty_ledger(job, scratch)
+            saved.fill(ledger, job.ends)
+            if job.feed is not None:
+                job.feed.recall(saved.checksums, saved.furthest)
+            saved.warn_of_changes(job.feed is not None and job.feed.has_changed)
+            header = description.header | {"recorded_steps": job.recorded_steps.tolist()}
+            checkpoint = Checkpoint(place, description._replace(header=header))
+    return Engine(job, ledger, checkpoint if team is None or team.rank == 0 else None, team)
+
+
+def _best_carry(job: Job, ledger: Ledger, point: int) -> Tree:
+    """Returns the carries of a point's seeds, stacked, or None unless all are held as scored."""
+    runs = job.runs_of(np.array([point]))[0]
+    steps = ledger.states.steps[runs]
+    is_level = steps[0] > 0 and (steps == steps[0]).all()
+    if point in ledger.errors or not is_level or (steps != ledger.scores.scored[runs]).any():
         return None
     model = next(model for members, model in job.groups if point in members)
-    arrays = unpack(np.array([run.data for run in held]), flatten(model.state)[0])
-    frame = model.state.form.frame
-    if frame is None:  # Its functions are made again, to hold the point's values and no tracers.
-        numbers = points.traced(point, float, model.fixed)
-        values = {name: jnp.asarray(x.item()) for name, x in numbers.items()} | model.fixed
-        start_key = jax.random.split(jax.random.fold_in(key, seeds[0]))[0]
-        frame = frame_of(loop.init(start_key, **values))
-    return from_arrays(model.state.form, frame, arrays)
+    size = nbytes(model.state)
+    # The state of an earlier best step follows that of the last step.
+    starts = np.where(ledger.scores.kept[runs] == steps, 0, size)
+    pairs = zip(runs.tolist(), starts, strict=True)
+    rows = np.array([ledger.states.get(run)[start : start + size] for run, start in pairs])
+    return from_arrays(model.state.form, frame_at(model, job.runs, point), arrays_in(model, rows))
 
 
-def _result(loop: Loop, job: Job, ledger: Ledger, keep: Callable[[Tree], Tree]) -> TrainingSweep:
-    points, seeds, _ = job.runs
+def _result(job: Job, ledger: Ledger, by: str | None, extract: Any) -> TrainingSweep:
+    (points, seeds, _), scores = job.runs, ledger.scores
     failed = np.repeat(np.isin(np.arange(points.size), list(ledger.errors)), seeds.size)
-    final = {
-        name: np.where(failed, job.sign * np.inf if name == job.by else np.nan, values)
-        for name, values in ledger.final.items()
-    }
+    # A point may be cut earlier than it was before the sweep grew.
+    is_past_the_end = job.recorded_steps > scores.scored[:, None]
+    for curves in ledger.curves.values():
+        curves[is_past_the_end] = np.nan
 
     def shaped(array: np.ndarray) -> np.ndarray:
         return array.reshape(*points.shape, seeds.size, *array.shape[1:])
 
     def by_name(metrics: dict[str, np.ndarray]) -> Any:
         found = {name: shaped(values) for name, values in metrics.items()}
-        return found[SOLE_METRIC] if loop.by is None else found
+        return found[SOLE_METRIC] if by is None else found
 
     is_recorded = job.recorded_steps.size > 0
     fields: dict[str, Any] = {
         "grid": points.grid,
-        "final": by_name(final),
+        "final": by_name(job.ranking.blank(scores.final, failed)),
         "curves": by_name(ledger.curves) if is_recorded else None,
         "recorded_steps": job.recorded_steps if is_recorded else None,
-        "num_steps": shaped(np.where(failed, 0, ledger.scored)).min(axis=-1),
-        "reports": jax.tree.map(shaped, ledger.reports),
+        "num_steps": shaped(np.where(failed, 0, scores.scored)).min(axis=-1),
+        "reports": jax.tree.map(shaped, scores.reports),
         "points": points.given,
         "seeds": seeds,
-        "by": loop.by,
-        "maximize": job.sign < 0,
+        "by": by,
+        "maximize": job.ranking.sign < 0,
         "errors": {points.index(point): ledger.errors[point] for point in sorted(ledger.errors)},
+        "subject_to": dict(job.ranking.limits) or None,
+        "best_steps": shaped(np.where(failed, 0, scores.kept)) if job.keeps_best else None,
     }
     best = int(np.ravel_multi_index(TrainingSweep(**fields).best_index, points.shape))
-    carry = _best_carry(loop, job, ledger, best)
-    return TrainingSweep(**fields, best_params=None if carry is None else keep(carry))
+    carry = _best_carry(job, ledger, best)
+    return TrainingSweep(**fields, best_params=None if carry is None else extract(carry))
 
 
 def _warn_of_failures(points: Points, errors: dict[int, str]) -> None:
     if errors:
         first = min(errors)
-        warnings.warn(
+        warn(
             f"{len(errors)} of the {points.size} points failed, and the sweep goes without them. "
-            f"`errors` in the result has each message. At {points.at(first)}: {errors[first]}",
-            RuntimeWarning,
-            stacklevel=4,
+            f"`errors` in the result has each message. At {points.at(first)}: {errors[first]}"
         )
 
 
-def _warn_if_all_blew_up(result: TrainingSweep) -> None:
+def _warn_if_none_won(result: TrainingSweep) -> None:
     final = result.final if result.by is None else result.final[result.by]
-    if not np.isfinite(final[result.best_index]).all():
-        warnings.warn(
+    blown_up, excess, _ = (key[result.best_index] for key in standing_of(result))
+    if blown_up:
+        warn(
             f"{np.isinf(final).sum()} of the {final.size} runs blew up, and no point finished on "
             f"all its seeds, so `best`, {result.best}, is no recommendation. Try smaller rates, "
             "and check that the first steps leave the metric and all that is trained finite.",
             ConvergenceWarning,
-            stacklevel=4,
+        )
+    elif excess:
+        limits = result.subject_to or {}
+        means = {
+            name: float(f"{result.final[name][result.best_index].mean():.4g}") for name in limits
+        }
+        warn(
+            f"No point that finished meets `subject_to`, {limits}, so `best`, {result.best}, is "
+            f"only the nearest, with {means}. Loosen the limits, or sweep further.",
+            ConvergenceWarning,
         )
 
 
 def run_sweep(
-    name: str, loop: Loop, points: Points, options: Options, keep: Callable[[Tree], Tree]
+    name: str,
+    loop: Loop,
+    evaluate: Callable[[Tree], Any] | None,
+    points: Points,
+    options: Options,
+    extract: Callable[[Tree], Tree],
 ) -> TrainingSweep:
-    """Runs the sweep that the user called as `name`. `keep` makes `best_params` of the carries."""
-    with outside_any_mesh():
-        options = _checked(loop, points, options)
-        job, models, ledger = _make_job(loop, points, options)
-        untraceable, checkpoint = dict(ledger.errors), None
-        _warn_of_failures(points, untraceable)
-        if options.checkpoint is not None:
-            checkpoint = _make_checkpoint(job, models, ledger, options)
-            checkpoint.open(ledger)
-        engine = Engine(job, ledger, checkpoint)
+    """Runs the sweep that the user called as `name`. `extract` makes `best_params` of carries."""
+    mesh = users_mesh()
+    with outside_any_mesh(), jax.disable_jit(False), contextlib.ExitStack() as stack:
+        options = checked(points, options)
+        job, setup = _make_job(loop, evaluate, points, options, mesh, stack)
+        _warn_of_failures(points, setup.errors)
+        engine = _make_engine(job, setup, options, stack)
+        job, ledger = engine.job, engine.ledger
         taken, total = engine.progress()
         style = {"desc": name, "unit": "step", "unit_scale": True}
         try:
-            try:
-                with progress_bar(options.progress, initial=taken, total=total, **style) as tell:
-                    engine.run(tell)
-            finally:
-                if checkpoint is not None:
-                    checkpoint.save(ledger)
+            with progress_bar(options.progress, initial=taken, total=total, **style) as tell:
+                engine.run(tell)
         except BaseException as error:
-            error.result = _result(loop, job, ledger, keep)  # type: ignore[attr-defined]
+            error.result = _result(job, ledger, options.by, extract)  # type: ignore[attr-defined]
             error.add_note(
                 f"What `{name}` had found is in this exception's `result`. At a prompt or in a "
                 "notebook, that is `sys.last_value.result`."
             )
             raise
-        if engine.failure is not None and len(ledger.errors) == points.size:
-            raise engine.failure
-        result = _result(loop, job, ledger, keep)
-    _warn_of_failures(
-        points, {p: text for p, text in ledger.errors.items() if p not in untraceable}
-    )
-    _warn_if_all_blew_up(result)
+        if len(ledger.errors) == points.size:
+            raise engine.failure or RuntimeError(f"Every point failed. {ledger.errors[0]}")
+        result = _result(job, ledger, options.by, extract)
+    _warn_of_failures(points, {p: x for p, x in ledger.errors.items() if p not in setup.errors})
+    _warn_if_none_won(result)
     return result

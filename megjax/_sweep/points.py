@@ -1,6 +1,7 @@
 """The points of a sweep: a grid or a list, whose values are traced numbers or Python values."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -24,6 +25,29 @@ Given: TypeAlias = dict[str, list[Any]] | list[Point]
 def is_number(value: Any) -> bool:
     """Returns whether a value of a point can be traced. A flag cannot, as code branches on it."""
     return type(value) in (int, float)
+
+
+def as_number(text: str) -> int | float | None:
+    """Returns the number that some text reads as, if it does."""
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return None
+
+
+def is_named(value: Any) -> bool:
+    """Returns whether a value's label tells it from others, as that of a lambda does not."""
+    if isinstance(value, str):
+        return True
+    if isinstance(value, functools.partial):
+        return is_named([value.func, *value.args, *value.keywords.values()])
+    if type(value) in (list, tuple):
+        return all(map(is_named, value))
+    if inspect.ismethod(value):
+        return False
+    # Python writes what it cannot spell out in angle brackets, and NumPy leaves dots.
+    text = getattr(value, "__qualname__", None) or _label(value)
+    return "<" not in text and "..." not in text
 
 
 def _label(value: Any) -> str:

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding
 
-from megjax._backend.compiling import jit
 from megjax._backend.staging import Staged, stage
+from megjax._backend.versions import trace
 from megjax._core.tree import Tree, widen
 from megjax._optim.stepping import is_stuck
 from megjax._sweep.carry import (
@@ -24,8 +25,11 @@ from megjax._sweep.carry import (
     to_arrays,
     weakly_typed,
 )
-from megjax._sweep.digest import as_text, digest, not_repeatable, stage_repeatable
+from megjax._sweep.data import BatchForm
+from megjax._sweep.digest import digest, not_repeatable, stage_repeatable
 from megjax._sweep.points import Point
+from megjax._sweep.traces import count_rbg_keys, mesh_of, traits_of
+from megjax._sweep.workers import on_mesh
 
 # The name under which a metric that is one scalar is kept.
 SOLE_METRIC = "metric"
@@ -41,19 +45,23 @@ class Loop(NamedTuple):
 
     Attributes:
         init: `init(key, **point)`.
-        step: `step(carry, key, t, **point)`.
-        metric: `metric(carry)`.
+        step: `step(carry, key, t, **point)`, with the batch after `t` if there is one.
+        metric: `metric(carry)`, or None.
         by: the metric that ranks, or None if there is only one.
         report: `report(carry)`, or None.
         healthy: `healthy(carry)`, from a caller that wrote `step` and checks it itself, or None.
+        batch: the form of the batches that `step` takes, or None.
+        evaluates: whether further metrics come from Python.
     """
 
     init: Callable[..., Any]
     step: Callable[..., Any]
-    metric: Callable[..., Any]
+    metric: Callable[..., Any] | None
     by: str | None
     report: Callable[..., Any] | None
     healthy: Callable[..., Any] | None = None
+    batch: BatchForm | None = None
+    evaluates: bool = False
 
 
 class State(NamedTuple):
@@ -77,7 +85,8 @@ class Trainer(NamedTuple):
 
     Attributes:
         start: returns the first `State`.
-        advance: from a state and two step numbers to the state after the steps between them.
+        advance: from a state and two step numbers to the state after the steps between them. With
+            data, it also takes the step of a chunk's first batch, and the chunk's arrays.
         assess: from a state to its `Outcome`.
     """
 
@@ -148,10 +157,10 @@ class _Run:
         with compiling("init"):
             return self.loop.init(self.start_key, **self.point)
 
-    def step(self, carry: Tree, t: jax.Array) -> Tree:
+    def step(self, carry: Tree, t: jax.Array, *batch: Tree) -> Tree:
         key = jax.random.fold_in(self.steps_key, t)
         with compiling("step"):
-            return self.loop.step(carry, key, weakly_typed(t), **self.point)
+            return self.loop.step(carry, key, weakly_typed(t), *batch, **self.point)
 
     def frame(self, form: Form) -> tuple[Any, tuple[Any, ...]]:
         """The arrays that `init` makes here are never used, so the compiler drops their making."""
@@ -166,24 +175,47 @@ def _finite(arrays: list[jax.Array]) -> jax.Array:
 def _start(captured: tuple[Loop, Point], numbers: Point, key: jax.Array) -> State:
     run = _Run(captured, numbers, key)
     carry = run.init()
-    form = form_of(carry, lambda carry: run.step(carry, jnp.zeros((), jnp.int32)))
+
+    def first_step(carry: Tree) -> Tree:
+        batch = [run.loop.batch.zeros()] if run.loop.batch else []
+        return run.step(carry, jnp.zeros((), jnp.int32), *batch)
+
+    form = form_of(carry, first_step)
     arrays = to_arrays(form, carry)
     return State(form, arrays, _finite([] if run.loop.healthy else arrays))
 
 
+def _sharded_like(array: jax.Array, model: jax.Array) -> jax.Array:
+    """On a mesh with explicit axes the sharding is part of the type, which a loop must keep."""
+    wanted = jax.typeof(model).sharding
+    if not wanted.mesh.explicit_axes or jax.typeof(array).sharding == wanted:
+        return array
+    return jax.sharding.reshard(array, wanted)
+
+
 def _advance(
-    captured: tuple[Loop, Point], numbers: Point, key: jax.Array, state: State, *stretch: jax.Array
+    captured: tuple[Loop, Point], numbers: Point, key: jax.Array, state: State, *stretch: Any
 ) -> State:
     run, form = _Run(captured, numbers, key), state.form
     frame = run.frame(form)
+    first, last, *chunk = stretch
 
-    def step(t: jax.Array, arrays: list[jax.Array]) -> list[jax.Array]:
+    def step(t: jax.Array, arrays: list[jax.Array], *batch: Tree) -> list[jax.Array]:
         carry = from_arrays(form, frame, arrays)
-        return to_arrays(form, take_step(form, lambda carry: run.step(carry, t), carry)[0])
+        after = take_step(form, lambda carry: run.step(carry, t, *batch), carry)[0]
+        return list(map(_sharded_like, to_arrays(form, after), arrays))
 
-    first, last = stretch
-    body = step if run.loop.healthy else stage_repeatable("step", step, first, state.arrays)
-    return state._replace(arrays=jax.lax.fori_loop(first, last, lambda *x: body(*x), state.arrays))
+    def batch_at(t: jax.Array) -> list[Tree]:
+        if run.loop.batch is None:
+            return []
+        origin, stacks = chunk
+        return [run.loop.batch.structure.unflatten(stack[t - origin] for stack in stacks)]
+
+    body: Callable[..., Any] = step
+    if not run.loop.healthy:
+        body = stage_repeatable("step", step, first, state.arrays, *batch_at(first))
+    arrays = jax.lax.fori_loop(first, last, lambda t, x: body(t, x, *batch_at(t)), state.arrays)
+    return state._replace(arrays=arrays)
 
 
 def _as_scalar(what: str, value: Any) -> jax.Array:
@@ -197,12 +229,14 @@ def _as_scalar(what: str, value: Any) -> jax.Array:
     return widen(value)
 
 
-def _as_metrics(value: Any, by: str | None) -> Mapping[str, jax.Array]:
+def _as_metrics(value: Any, loop: Loop) -> Mapping[str, jax.Array]:
+    """Checks `by` too, unless it may name a metric of `evaluate`."""
+    by = loop.by
     if not isinstance(value, Mapping):
-        if by is not None:
+        if by is not None and not loop.evaluates:
             raise ValueError(f"`by` is {by!r}, but `metric` returns no dict. Leave `by` out.")
         return {SOLE_METRIC: _as_scalar(", or a dict of them", value)}
-    if by not in value or not all(isinstance(name, str) for name in value):
+    if not (by in value or loop.evaluates) or not all(isinstance(name, str) for name in value):
         raise ValueError(
             "`metric` must return one real scalar, or a dict from names to scalars of which `by` "
             f"names the one that ranks. It has the keys {list(value)}, and `by` is {by!r}."
@@ -220,7 +254,7 @@ def _assess(captured: tuple[Loop, Point], numbers: Point, key: jax.Array, state:
         return from_arrays(state.form, frame, state.arrays)
 
     with compiling("metric"):
-        metrics = _as_metrics(loop.metric(carry()), loop.by)
+        metrics = {} if loop.metric is None else _as_metrics(loop.metric(carry()), loop)
     with compiling("report"):
         report = None if loop.report is None else loop.report(carry())
     if loop.healthy:
@@ -228,57 +262,142 @@ def _assess(captured: tuple[Loop, Point], numbers: Point, key: jax.Array, state:
     else:
         # An array that began with NaN or infinity, such as a best loss so far, may keep them.
         healthy = jnp.all(_finite(state.arrays) | ~state.began_finite) & ~jnp.any(is_stuck(carry()))
-    return Outcome(metrics, healthy & jnp.isfinite(metrics[loop.by or SOLE_METRIC]), report)
+    if (loop.by or SOLE_METRIC) in metrics:
+        healthy = healthy & jnp.isfinite(metrics[loop.by or SOLE_METRIC])
+    return Outcome(metrics, healthy, report)
+
+
+def _stretch_inputs(batch: BatchForm | None) -> tuple[Any, ...]:
+    """Returns examples of what `advance` takes after the state."""
+    count = np.int32(0)
+    return (count, count) if batch is None else (count, count, count, batch.stacked())
+
+
+def _captured(loop: Loop, fixed: Point, *names: str) -> tuple[Loop, Point]:
+    """Keeps only the functions named, so one that must be traced anew spoils no other's trace."""
+    unused: dict[str, Any] = dict.fromkeys({"init", "step", "metric", "report"} - set(names))
+    return loop._replace(**unused), {name: _hold(value) for name, value in fixed.items()}
+
+
+def _stage_advance(loop: Loop, fixed: Point, inputs: tuple[Any, ...], state: State) -> Staged:
+    framing = () if state.form.frame else ("init",)
+    captured = _captured(loop, fixed, "step", *framing)
+    return stage(_advance, captured, *inputs, state, *_stretch_inputs(loop.batch))
 
 
 class Model(NamedTuple):
-    """A trainer for the points that share the values `fixed`, with the shapes of one run."""
+    """A trainer for the points that share the values `fixed`, with the shapes of one run.
+
+    Attributes:
+        trainer: the staged functions.
+        loop: the user's own.
+        fixed: the values that are not traced.
+        inputs: an example of the traced values, and a key.
+        state: the shapes of a state.
+        outcome: those of an outcome.
+        mesh: the user's mesh, if each run needs it.
+        advances: `advance` for each other form of batch that has come up.
+    """
 
     trainer: Trainer
+    loop: Loop
     fixed: Point
     inputs: tuple[Point, jax.Array]
     state: State
     outcome: Outcome
+    mesh: Mesh | None
+    advances: dict[BatchForm, Staged]
 
-    def convolves(self) -> bool:
-        """Returns whether the step holds a convolution."""
-        inputs = *self.inputs, self.state, np.int32(0), np.int32(0)
-        return bool(_convolves.eval_shape(self.trainer.advance, *inputs).value)
+    def stretch_inputs(self, batch: BatchForm | None = None) -> tuple[Any, ...]:
+        """Returns examples of what `advance` takes after the state, for batches of some form."""
+        return _stretch_inputs(batch or self.loop.batch)
+
+    def advance_on(self, batch: BatchForm | None) -> Staged:
+        """Returns `advance` for batches of a form, such as that of a short last one."""
+        if batch is None or batch == self.loop.batch:
+            return self.trainer.advance
+        if batch not in self.advances:
+            loop = self.loop._replace(batch=batch)
+            try:
+                with on_mesh(self.mesh):
+                    self.advances[batch] = _stage_advance(loop, self.fixed, self.inputs, self.state)
+            except Exception as error:
+                raise ValueError(
+                    f"`data` gave a batch of {batch} after those of {self.loop.batch}, and the "
+                    "step fails on it. If it is a short last batch, have the loader drop it, or "
+                    f"let the step take any size. {type(error).__name__}: {error}"
+                ) from error
+        return self.advances[batch]
+
+    def _with_inputs(self) -> list[tuple[Staged, tuple[Any, ...]]]:
+        rests = (), (self.state, *self.stretch_inputs()), (self.state,)
+        return [(x, (*self.inputs, *rest)) for x, rest in zip(self.trainer, rests, strict=True)]
 
     def digest(self) -> str:
         """Returns a hash of what the functions compute."""
-        (start, advance, assess), count = self.trainer, np.int32(0)
-        return (
-            digest(start, *self.inputs)
-            + digest(advance, *self.inputs, self.state, count, count)
-            + digest(assess, *self.inputs, self.state)
+        with on_mesh(self.mesh):
+            return digest(*self._with_inputs())
+
+    def batches_keys(self) -> bool:
+        """Returns whether the points of one seed would draw from a batch of `rbg` keys."""
+        for staged, inputs in self._with_inputs()[:2]:  # The runs take turns at `assess`.
+
+            def pair(numbers: Point, key: jax.Array, *rest: Any, run: Staged = staged) -> Any:
+                twice = jax.tree.map(lambda x: jnp.stack([x, x]), (numbers, rest[:1]))
+                each = jax.vmap(lambda own, state: run(own, key, *state, *rest[1:]), axis_size=2)
+                return each(*twice)
+
+            with on_mesh(self.mesh):
+                batched = trace(pair, *inputs).jaxpr
+            if count_rbg_keys(batched) != count_rbg_keys(staged.program.trace.jaxpr):
+                return True
+        return False
+
+
+def _shapes(staged: Staged, mesh: Mesh | None) -> Tree:
+    def shape(kind: Any) -> jax.ShapeDtypeStruct:
+        sharding = None if mesh is None else NamedSharding(mesh, kind.sharding.spec)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding)
+
+    return jax.tree.map(shape, staged.output_types)
+
+
+def _stage_on(mesh: Mesh | None, loop: Loop, fixed: Point, inputs: tuple[Any, Any]) -> Model:
+    with on_mesh(mesh):
+        start = stage(_start, _captured(loop, fixed, "init", "step"), *inputs)
+        state = _shapes(start, mesh)
+        advance = _stage_advance(loop, fixed, inputs, state)
+        framing = () if state.form.frame else ("init",)
+        captured = _captured(loop._replace(batch=None), fixed, "metric", "report", *framing)
+        assess = stage(_assess, captured, *inputs, state)
+    trainer = Trainer(start, advance, assess)
+    return Model(trainer, loop, fixed, inputs, state, _shapes(assess, None), mesh, {})
+
+
+def stage_model(
+    loop: Loop, fixed: Point, numbers: Point, key: jax.Array, users_mesh: Mesh | None
+) -> Model:
+    """Checks and traces the user's functions, given an example of a point's traced `numbers`.
+
+    They are traced without a mesh first, since runs that need none can each have their own device.
+    """
+    inputs = numbers, key
+    try:
+        model = _stage_on(None, loop, fixed, inputs)
+    except Exception:
+        if users_mesh is None:
+            raise
+        mesh: Mesh | None = users_mesh
+    else:
+        traits = list(map(traits_of, model.trainer))
+        if not any(trait.needs_mesh for trait in traits):
+            return model
+        named = [*(trait.mesh for trait in traits), *map(mesh_of, jax.tree.leaves(model.trainer))]
+        mesh = next(filter(None, named), users_mesh)
+    if mesh is None or mesh.is_multi_process:
+        raise ValueError(
+            "The functions use a mesh, which must be made of this process's devices, as by "
+            "`jax.make_mesh(shape, names, devices=jax.local_devices())`. Call the sweep under "
+            "`jax.set_mesh` of that mesh."
         )
-
-
-def _shapes(staged: Staged) -> Tree:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), staged.output_types)
-
-
-@jit
-def _convolves(staged: Staged, *inputs: Tree) -> _Constant:
-    """It is jitted only so that the answer is kept for as long as the trace is."""
-    return _Constant("conv_general_dilated" in as_text(staged, *inputs), "")
-
-
-def stage_model(loop: Loop, fixed: Point, numbers: Point, key: jax.Array) -> Model:
-    """Checks and traces the user's functions, given an example of a point's traced `numbers`."""
-    held = {name: _hold(value) for name, value in fixed.items()}
-    inputs, count = (numbers, key), np.int32(0)
-
-    def only(*names: str) -> tuple[Loop, Point]:
-        """A function that must be traced anew then spoils only the traces that use it."""
-        unused: dict[str, Any] = dict.fromkeys({"init", "step", "metric", "report"} - set(names))
-        return loop._replace(**unused), held
-
-    start = stage(_start, only("init", "step"), *inputs)
-    state = _shapes(start)
-    framing = () if state.form.frame else ("init",)
-    advance = stage(_advance, only("step", *framing), *inputs, state, count, count)
-    assess = stage(_assess, only("metric", "report", *framing), *inputs, state)
-    outcome = _shapes(assess)
-    return Model(Trainer(start, advance, assess), fixed, inputs, state, outcome)
+    return _stage_on(mesh, loop, fixed, inputs)

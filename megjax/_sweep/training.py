@@ -1,8 +1,9 @@
 """`sweep_training`: the loop of `sweep_loop`, with a step made of a field and an optimizer."""
 
+import functools
 import os
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +20,10 @@ from megjax._optim.optimizer import meg
 from megjax._optim.stepping import is_stuck, step
 from megjax._solver.optimizers import fixed_optax
 from megjax._sweep.carry import is_key
+from megjax._sweep.data import Data
 from megjax._sweep.digest import stage_repeatable
-from megjax._sweep.driver import Options, run_sweep
+from megjax._sweep.driver import run_sweep
+from megjax._sweep.options import Options, check_scores
 from megjax._sweep.points import Point, as_points, check_keywords
 from megjax._sweep.results import TrainingSweep
 from megjax._sweep.trainer import Loop, compiling
@@ -69,21 +72,32 @@ def _init(init: Any, make_method: Any, key: jax.Array, /, **point: Any) -> Tree:
     return params, _cast(state, updated)
 
 
-def _step(functions: tuple[Any, ...], carry: Tree, key: jax.Array, _: Any, /, **point: Any) -> Tree:
-    (field, make_method, batch, has_aux), (params, state) = functions, carry
+def _arguments(batch: Any, key: jax.Array, *loaded: Tree) -> tuple[Any, ...]:
+    """Returns the arguments of the field after the params. `loaded` is the batch of `data`."""
+    if batch is None:
+        # PyTorch's loaders give a list where the data set has a tuple.
+        return tuple(loaded[0]) if type(loaded[0]) in (tuple, list) else loaded
 
-    def arrays(key: jax.Array) -> list[Any]:
-        return [x for x in jax.tree.leaves(batch(key)) if is_real(x) or hasattr(x, "dtype")]
+    def arrays(*inputs: Any) -> list[Any]:
+        return [x for x in jax.tree.leaves(batch(*inputs)) if is_real(x) or hasattr(x, "dtype")]
 
     with compiling("batch"):
-        stage_repeatable("batch", arrays, key)
-        args = batch(key)
+        stage_repeatable("batch", arrays, key, *loaded)
+        args = batch(key, *loaded)
     if type(args) is not tuple:
         kind = "one array" if isinstance(args, jax.Array) else type(args).__name__
         raise TypeError(
             "`batch` must return a tuple, the arguments of `field` after the params, got "
             f"{kind}. Write `(x,)` for one argument, and `()` for none."
         )
+    return args
+
+
+def _step(
+    functions: tuple[Any, ...], carry: Tree, key: jax.Array, _: Any, /, *loaded: Tree, **point: Any
+) -> Tree:
+    (field, make_method, batch, has_aux), (params, state) = functions, carry
+    args = _arguments(batch, key, *loaded)
     optimizer = _optimizer(make_method, point, params)
     return _cast(step(optimizer, field, params, state, *args, has_aux=has_aux)[:2], carry)
 
@@ -96,6 +110,10 @@ def _metric(metric: Any, carry: Tree) -> Any:
     """A metric that is one number takes the params' precision."""
     value = metric(_iterate(carry))
     return jnp.asarray(value).astype(scalar_dtype(carry[0])) if is_real(value) else value
+
+
+def _evaluate(evaluate: Any, carry: Tree) -> Any:
+    return evaluate(_iterate(carry))
 
 
 def _report(report: Any, carry: Tree) -> Tree:
@@ -117,13 +135,17 @@ def sweep_training(
     make_method: Callable[..., Any],
     grid: Mapping[str, Any] | Iterable[Mapping[str, Any]],
     *,
-    batch: Callable[[jax.Array], tuple[Any, ...]],
-    metric: Callable[[Tree], Any],
+    batch: Callable[..., tuple[Any, ...]] | None = None,
+    metric: Callable[[Tree], Any] | None = None,
     num_steps: int,
+    data: Data | None = None,
+    evaluate: Callable[[Tree], Any] | None = None,
     seeds: int | Sequence[int] = 1,
     key: jax.Array | None = None,
     by: str | None = None,
     maximize: bool = False,
+    keep: Literal["last", "best"] = "last",
+    subject_to: Mapping[str, float] | None = None,
     static: Collection[str] = (),
     record: int = 0,
     halving: int | None = None,
@@ -161,13 +183,19 @@ def sweep_training(
             point's numbers as traced scalars, unless they are in `static`.
         grid: a dict from keyword to a list of values, to run every combination, or a list of
             dicts, to run just those points.
-        batch: returns the tuple `args` from a key. It is compiled, so it cannot read a data loader.
+        batch: returns the tuple `args` from a key. It is compiled. With `data`, it is called as
+            `batch(key, loaded)` on each loaded batch, and may be left out.
         metric: returns a scalar from the `eval_params`, or a dict of scalars.
         num_steps: the steps of a run. One of `meg` or `meg_adam` takes two gradients.
+        data: as in `sweep_loop`. Without `batch`, a batch that is a tuple or a list is `args`, and
+            any other is the one argument.
+        evaluate: like `metric`, but in plain Python, as in `sweep_loop`.
         seeds: as in `sweep_loop`.
         key: as in `sweep_loop`.
         by: as in `sweep_loop`.
         maximize: as in `sweep_loop`.
+        keep: as in `sweep_loop`.
+        subject_to: as in `sweep_loop`.
         static: as in `sweep_loop`.
         record: as in `sweep_loop`.
         halving: as in `sweep_loop`.
@@ -185,7 +213,7 @@ def sweep_training(
         A `TrainingSweep`, with every run's metric, and the best point with its params.
 
     Warns:
-        ConvergenceWarning: if every point has a run that blew up.
+        ConvergenceWarning: if every point has a run that blew up, or none meets `subject_to`.
 
     Example:
         >>> import jax, jax.numpy as jnp, megjax
@@ -205,8 +233,11 @@ def sweep_training(
     check_callable("field", field, "field(params, *args)")
     check_callable("init", init, "init(key)")
     check_callable("make_method", make_method, "make_method(**point)")
-    check_callable("batch", batch, "batch(key)")
-    check_callable("metric", metric, "metric(params)")
+    if data is None:
+        check_callable("batch", batch, "batch(key)", " Or pass a loader as `data`.")
+    elif batch is not None:
+        check_callable("batch", batch, "batch(key, loaded)")
+    check_scores(metric, evaluate, "params")
     if report is not None:
         check_callable("report", report, "report(params, state)")
     points = as_points("grid", grid)
@@ -216,11 +247,12 @@ def sweep_training(
     loop = Loop(
         Partial(_init, init, make_method),
         Partial(_step, (field, make_method, batch, bool(has_aux))),
-        Partial(_metric, metric),
+        None if metric is None else Partial(_metric, metric),
         by,
         None if report is None else Partial(_report, report),
         _healthy,
     )
+    on_params = None if evaluate is None else functools.partial(_evaluate, evaluate)
     return run_sweep(
-        "sweep_training", loop, points, options, lambda x: jax.device_get(_iterates(x))
+        "sweep_training", loop, on_params, points, options, lambda x: jax.device_get(_iterates(x))
     )

@@ -10,6 +10,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -31,6 +32,9 @@ _ACCELERATOR_WIDTH = 4096
 _WIDEST = 512
 # Below that, the params of a batch have about this many numbers, so that it fits in the cache.
 _CACHED_NUMBERS = 2**14
+
+# Where Linux lists a process's control groups, and where their limits lie.
+_GROUPS, _LIMITS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 _TRACED = (
     "A sweep steers its batches from Python, so it cannot run under `jit`, `vmap` or `grad`. "
@@ -55,12 +59,34 @@ def outside_any_mesh() -> contextlib.AbstractContextManager[None]:
         raise TypeError(_TRACED) from None
 
 
+def users_mesh() -> Mesh | None:
+    """Returns the mesh that the user has set, if any."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return None
+    try:
+        return jax.sharding.get_mesh()
+    except ValueError:  # JAX names no devices under a transformation.
+        raise TypeError(_TRACED) from None
+
+
+def on_mesh(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:
+    """Returns a context in which a mesh is set, if there is one."""
+    return contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh)
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Returns whether an error is for lack of memory, which a TPU reports as it compiles."""
+    text = str(error).lower()
+    return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
+
+
 class Resources(NamedTuple):
     """What a sweep may use. A `batch_size` of None stands for what suits the device."""
 
     devices: Sequence[Any]
     batch_size: int | None
     max_bytes: int
+    one_stream: bool = False
 
     def check_results(self, what: str, size: int) -> None:
         """Raises if the results of `what`, which take `size` bytes, exceed the bound."""
@@ -68,7 +94,7 @@ class Resources(NamedTuple):
             raise ValueError(
                 f"The results of {what} would take {size:.3g} bytes, more than `max_bytes`, "
                 f"{self.max_bytes:.3g}. Sweep fewer points or a part at a time, lower `record`, or "
-                "raise it. Its default is half of the machine's memory."
+                "raise it. Its default is half of the memory of the machine or the container."
             )
 
 
@@ -80,15 +106,44 @@ def _as_devices(devices: Any, params: Tree) -> list[Any]:
         raise TypeError(f"`devices` must be a list such as `jax.devices()[:1]`, got {devices!r}.")
     if not devices or len(set(devices)) < len(devices):
         raise ValueError(f"`devices` must list at least one device, and each once, got {devices}.")
-    return list(devices)
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    if not local:
+        raise ValueError(f"`devices` must list one of this process's devices, got {devices}.")
+    return local
+
+
+def _container_limits() -> Iterator[int]:
+    """Yields the memory limits of this process's control groups, and of those above them."""
+    try:
+        lines = _GROUPS.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if not controllers:  # Version 2 has one tree for all controllers.
+            root, name = _LIMITS, "memory.max"
+        elif "memory" in controllers.split(","):
+            root, name = _LIMITS / "memory", "memory.limit_in_bytes"
+        else:
+            continue
+        # A container may see its own group as the root, under the host's name for it.
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # No limit is written as "max".
+                yield int((root / folder / name).read_text())
+
+
+def _host_bytes() -> int:
+    try:
+        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        physical = _GUESSED_HOST_BYTES
+    return min([physical, *_container_limits()])
 
 
 def _as_bytes(max_bytes: Any) -> int:
     if max_bytes is None:
-        try:
-            return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
-        except (AttributeError, ValueError, OSError):
-            return _GUESSED_HOST_BYTES // 2
+        return _host_bytes() // 2
     check_real_scalar("max_bytes", max_bytes)
     if not 0 < max_bytes < math.inf:
         raise ValueError(f"`max_bytes` must be positive and finite, such as 2e9, got {max_bytes}.")
@@ -145,24 +200,45 @@ def _canonical(leaf: Any) -> Any:
 
 
 class Workers(NamedTuple):
-    """The devices of a sweep, and how many streams they serve."""
+    """The devices of a sweep, and how many streams they serve.
+
+    Attributes:
+        mesh: the devices.
+        streams: how many batches they step side by side.
+        spans: whether the mesh is the user's, all of which works on each run.
+    """
 
     mesh: Mesh
     streams: int
+    spans: bool = False
+
+    @property
+    def parts(self) -> int:
+        """Into how many parts a batch is split."""
+        return 1 if self.spans else self.mesh.size
+
+    @property
+    def whole(self) -> NamedSharding:
+        """The sharding of what each device has all of."""
+        return NamedSharding(self.mesh, PartitionSpec())
 
     @property
     def shares(self) -> NamedSharding:
         """The sharding of a batch."""
-        return NamedSharding(self.mesh, PartitionSpec(AXIS))
+        return self.whole if self.spans else NamedSharding(self.mesh, PartitionSpec(AXIS))
 
     def split(self, batch: Tree) -> Tree:
         """Gives each device its share of the leading axis."""
         return jax.device_put(batch, self.shares)
 
     def replicate(self, tree: Tree) -> Tree:
-        """Gives each device a whole copy."""
-        whole = NamedSharding(self.mesh, PartitionSpec())
-        return jax.device_put(jax.tree.map(_canonical, tree), whole)
+        """Gives each device a whole copy, except of what the user has laid out on this mesh."""
+
+        def sharding(leaf: Any) -> Any:
+            own = getattr(leaf, "sharding", None)
+            return own if self.spans and getattr(own, "mesh", None) == self.mesh else self.whole
+
+        return jax.device_put(jax.tree.map(_canonical, tree), jax.tree.map(sharding, tree))
 
     @contextlib.contextmanager
     def side_by_side(self) -> Iterator[Callable[..., list[Any]]]:
@@ -222,6 +298,7 @@ def fit(
     """
     devices = resources.devices[:runs]
     streams = max(1, min(cores_each(devices), runs // (runs_per_stream * len(devices))))
+    streams = 1 if resources.one_stream else streams
     while True:
         room = (resources.max_bytes - reserved) // len(devices)
         # Half of an accelerator's memory is left for the data, and for whatever else it holds.
@@ -230,7 +307,14 @@ def fit(
         width = min(width, share // max(run_bytes, 1))
         if width >= 1:
             layout = plan(Workers(Mesh(np.array(devices), (AXIS,)), streams), width, share)
-            if (needed := layout.device_bytes()) <= share:
+            try:
+                needed = layout.device_bytes()
+            except Exception as error:
+                if layout.width == 1 or not is_out_of_memory(error):
+                    raise
+                width = layout.width // 2
+                continue
+            if needed <= share:
                 return layout
             # A batch has needs beside those of its runs, so only a lone run's are certain.
             if layout.width > 1:

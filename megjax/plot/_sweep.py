@@ -10,7 +10,7 @@ import numpy as np
 
 from megjax._core.solution import Status
 from megjax._sweep.points import Points, is_number, labels
-from megjax._sweep.results import TrainingSweep
+from megjax._sweep.results import TrainingSweep, standing_of
 from megjax._sweep.solves import Sweep
 from megjax._sweep.trainer import SOLE_METRIC
 from megjax.plot._canvas import as_axes, check_grid_name, draw_band
@@ -32,6 +32,7 @@ _STATUS_GREYS = {
     Status.NONFINITE: "0.25",
 }
 _NOT_RUN_GREY, _BLOWN_UP_GREY, _FIRST_CUT_GREY, _LAST_CUT_GREY = "0.0", "0.25", 0.6, 0.92
+_OVER_LIMIT_GREY = "0.45"
 
 
 class _Points(NamedTuple):
@@ -95,9 +96,12 @@ def _of_training(result: TrainingSweep, metric: str | None) -> _Points:
     ):
         name = f"cut at step {cut}"
         failure[steps == cut], greys[name] = name, f"{grey:.2f}"
+    _, excess, total = standing_of(result)
+    greys["over a limit"] = _OVER_LIMIT_GREY
+    failure[(excess > 0) & (failure == "")] = "over a limit"
     failure[blown_up] = "blew up"
     failure[steps == 0] = "did not run"
-    rank = _rank(blown_up, -steps, (-ranking if result.maximize else ranking).mean(axis=-1))
+    rank = _rank(blown_up, -steps, excess, total)
     name, cost = pick_metric(result, result.final, metric)
     colours = "viridis" if result.maximize and cost is ranking else "viridis_r"
     return _Points(cost, failure, rank, greys, name, "best: {:.3g}", colours)

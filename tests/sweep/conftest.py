@@ -2,7 +2,7 @@
 
 import pytest
 
-from megjax._sweep import engine, workers
+from megjax._sweep import engine, waves, workers
 
 
 @pytest.fixture
@@ -11,6 +11,19 @@ def layouts(monkeypatch):
     found, lay_out = [], engine.lay_out
     monkeypatch.setattr(engine, "lay_out", lambda *args: found.append(lay_out(*args)) or found[-1])
     return found
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """Holds the steps of all runs in each stretch."""
+    taken, begin = [], waves.Wave.begin
+
+    def counted(wave, last, chunk):
+        taken.append((last - wave.steps) * wave.runs.size)
+        begin(wave, last, chunk)
+
+    monkeypatch.setattr(waves.Wave, "begin", counted)
+    return taken
 
 
 @pytest.fixture(autouse=True)

@@ -1,13 +1,13 @@
 """A sweep that stops at any moment keeps what it found, and resumes to the unbroken result."""
 
 import functools
-import itertools
 import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -17,8 +17,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import megjax
-from megjax._sweep import checkpoint, engine, workers
-from tests.sweep.tools import GRID, ONE, assert_same, init, metric, step, sweep
+from megjax._sweep import checkpoint, storage, workers
+from tests.sweep.tools import GRID, ONE, assert_same, init, metric, step, stop_at, sweep, tiny
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "sweep_checkpoint_1.npz"
 
@@ -30,42 +30,18 @@ def report(carry):
 halved = functools.partial(sweep, record=4, halving=3, first_cut=5, batch_size=2, report=report)
 
 
-def stop_at(count, action=KeyboardInterrupt):
-    """Returns a callback that raises, or calls `action`, at its call number `count`."""
-    calls = itertools.count(1)
-
-    def callback(rows):
-        if next(calls) == count and (error := action()) is not None:
-            raise error
-
-    return callback
-
-
-@pytest.fixture
-def steps(monkeypatch):
-    """Holds the steps of all runs in each stretch."""
-    taken, advance = [], engine._Wave.advance
-
-    def counted(wave, last):
-        taken.append((last - wave.steps) * wave.runs.size)
-        advance(wave, last)
-
-    monkeypatch.setattr(engine._Wave, "advance", counted)
-    return taken
-
-
 @pytest.fixture
 def saves(monkeypatch, tmp_path):
     """Makes a sweep save at every chance, and holds a copy of each file that it wrote."""
-    copies, replace = [], checkpoint._replace
+    copies, replace = [], storage.LocalFile.replace
 
-    def copying(path, write):
-        replace(path, write)
-        copies.append(path.read_bytes())
+    def copying(place, write):
+        replace(place, write)
+        copies.append(place.path.read_bytes())
 
     monkeypatch.setattr(checkpoint.Checkpoint, "is_due", True)
-    monkeypatch.setattr(checkpoint, "_replace", copying)
-    monkeypatch.setattr(checkpoint.os, "fsync", lambda file: None)
+    monkeypatch.setattr(storage.LocalFile, "replace", copying)
+    monkeypatch.setattr(os, "fsync", lambda file: None)
     return copies
 
 
@@ -182,12 +158,12 @@ import tests.conftest
 from tests.sweep.test_checkpoints import checkpoint, counting, stop_at
 checkpoint.Checkpoint.is_due = True
 def die_in_the_next_write():
-    checkpoint.np.savez = lambda file, **_: (file.write(b"PK"), file.flush(), os._exit(9))
+    checkpoint.write_archive = lambda file, *_: (file.write(b"PK"), file.flush(), os._exit(9))
 counting(sys.argv[1], callback=stop_at(3, die_in_the_next_write))
 """
     command = [sys.executable, "-c", program, tmp_path / "sweep.npz"]
     assert subprocess.call(command, cwd=Path(__file__).parents[2]) == 9
-    assert len(os.listdir(tmp_path)) == 2
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".draft", ".lock", ".npz"]
     assert_counted(counting(tmp_path / "sweep.npz"))
     assert sum(steps) < 6 * 2 * 4 and os.listdir(tmp_path) == ["sweep.npz"]
 
@@ -206,21 +182,13 @@ def finished(tmp_path_factory):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (
-            {"points": GRID | {"rate": [0.02, 0.3, 0.2]}},
-            r"`points\['rate'\]\[2\]` is 0.1 .* 0.2 here",
-        ),
-        (
-            {"points": GRID | {"rate": [0.02]}},
-            r"`points\['rate'\]` has 3 entries there, and 1 here",
-        ),
-        ({"points": dict(reversed(GRID.items()))}, r"`axes\[0\]` is rate there"),
-        ({"seeds": [0, 2]}, r"`seeds\[1\]` is 1 there, and 2 here"),
+        ({"points": GRID | {"rate": [0.02, 0.3, 0.2]}}, "`points` has {'rate': '0.1', .* not here"),
+        ({"points": GRID | {"rate": [0.02]}}, "`points` has {'rate': '0.3', .* not here"),
+        ({"seeds": [0, 2]}, "`seeds` has 1 there, and not here"),
         ({"key": jax.random.key(1)}, "`key"),
-        ({"num_steps": 13}, "`num_steps` is 12 there, and 13 here"),
+        ({"num_steps": 11}, "`num_steps` is 12 there, and 11 here"),
         ({"record": 3}, "`record` is 4"),
-        ({"halving": 2}, "`halving` is 3"),
-        ({"first_cut": 6}, "`first_cut` is 5"),
+        ({"keep": "best"}, "`keep` is last"),
         ({"maximize": True}, "`maximize` is False"),
         ({"by": "count"}, "`by` is error"),
         ({"metric": lambda carry: {"error": 1.0}}, r"`metric\['count'\]` is .* and absent here"),
@@ -260,9 +228,9 @@ def test_damaged_foreign_and_newer_files_are_refused_and_kept(finished, tmp_path
         with pytest.raises(ValueError, match="is damaged, or is not a sweep's"):
             halved(checkpoint=path)
         assert path.read_bytes() == content
-    header = json.loads(arrays["header"].tobytes()) | {"version": 2}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
     np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    with pytest.raises(ValueError, match="version 2 of the format"):
+    with pytest.raises(ValueError, match="version 3 of the format"):
         halved(checkpoint=path)
 
 
@@ -277,9 +245,64 @@ def test_a_bad_path_fails_at_once_and_a_full_disk_does_not_stop_the_sweep(
     def full(file):
         raise OSError("No space left on device")
 
-    fill = lambda: monkeypatch.setattr(checkpoint.os, "fsync", full)
+    fill = lambda: monkeypatch.setattr(os, "fsync", full)
     with pytest.warns(RuntimeWarning, match="could not be written.*No space"):
         result = halved(checkpoint=tmp_path / "sweep.npz", callback=stop_at(1, fill))
     monkeypatch.undo()
     assert_same(result, halved())
     assert_same(result, halved(checkpoint=tmp_path / "sweep.npz"))
+
+
+def test_a_change_to_the_data_of_a_jitted_step_is_noticed(tmp_path):
+    def run(data):
+        jitted = jax.jit(lambda w, rate: w - rate * (w - data).mean())
+        step = lambda w, key, t, rate: jitted(w, rate)
+        return tiny(step, {"rate": [0.5]}, checkpoint=tmp_path)
+
+    run(np.zeros(50))
+    with warnings.catch_warnings(action="error"):
+        run(np.zeros(50))
+    for _ in range(2):  # Nothing ran, so the file still describes the old data.
+        with pytest.warns(RuntimeWarning, match="functions or their data have changed"):
+            run(np.ones(50))
+
+
+def test_a_second_sweep_on_the_same_file_is_refused_and_disturbs_nothing(tmp_path):
+    path, draft = tmp_path / "sweep.npz", tmp_path / "sweep.npz.1.draft"
+    program = (
+        "import sys, tests.conftest, tests.sweep.test_checkpoints as t; t.counting(sys.argv[1])"
+    )
+
+    def start_others():
+        draft.touch()
+        with pytest.raises(RuntimeError, match="in use by a sweep that is still running"):
+            counting(path)
+        root = Path(__file__).parents[2]
+        other = subprocess.run([sys.executable, "-c", program, path], cwd=root, capture_output=True)
+        assert b"in use by a sweep that is still running" in other.stderr and draft.exists()
+
+    assert_counted(counting(path, callback=stop_at(1, start_others)))
+    assert_counted(counting(path))
+    assert os.listdir(tmp_path) == ["sweep.npz"]
+
+
+@pytest.mark.parametrize("kind", [str, Path])
+def test_a_url_is_written_through_fsspec(kind, tmp_path, monkeypatch, steps):
+    memory = pytest.importorskip("fsspec").filesystem("memory")
+    monkeypatch.chdir(tmp_path)
+    url = kind(f"memory://{tmp_path.name}/runs/sweep.npz")
+    with pytest.raises(KeyboardInterrupt):
+        counting(url, callback=stop_at(3))
+    assert_counted(counting(url))
+    assert sum(steps) == 2 * (6 * 4 + 3 * 2 + 2 * 2) and not os.listdir(tmp_path)
+    assert memory.find(tmp_path.name) == [f"/{tmp_path.name}/runs/sweep.npz"]
+
+
+def test_a_url_that_nothing_can_write_is_refused(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "fsspec", None)  # It can no longer be imported.
+    with pytest.raises(ValueError, match=r"cannot be written to cloud://bucket/s\.npz.*`fsspec`"):
+        counting("cloud://bucket/s.npz")
+    assert not os.listdir(tmp_path)
+    assert_counted(counting(f"file://{tmp_path}/s.npz"))
+    assert os.listdir(tmp_path) == ["s.npz"]

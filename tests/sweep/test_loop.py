@@ -21,7 +21,7 @@ import megjax
 from megjax._sweep import workers
 from megjax._sweep.halving import plan_rungs
 from megjax._sweep.points import as_points
-from tests.sweep.tools import GRID, ONE, as_numpy, assert_same, init, plain_loop, step, sweep
+from tests.sweep.tools import GRID, ONE, as_numpy, assert_same, init, plain_loop, step, sweep, tiny
 
 POINTS = [dict(zip(GRID, values, strict=True)) for values in itertools.product(*GRID.values())]
 compiled_step = jax.jit(step)
@@ -36,11 +36,6 @@ def errors():
     """By point, seed and step."""
     paths = [[[c["w"] for c in carries(point, seed)] for seed in range(2)] for point in POINTS]
     return np.square(np.array(paths) - 0.5).sum(axis=-1)
-
-
-def tiny(step, points, init=lambda key, **_: 1.0, metric=abs, **options):
-    options = {"num_steps": 3, "devices": ONE} | options
-    return megjax.sweep_loop(init, step, points, metric=metric, **options)
 
 
 @pytest.mark.parametrize("layout", [{}, {"devices": None}, {"batch_size": 1}], ids=str)
@@ -112,6 +107,15 @@ def test_results_of_release_0_2_have_tables():
     assert frame.seed.tolist() == [0, 1, 0, 1] and not trained.errors and "by=None" in repr(trained)
     frame = pd.DataFrame(solved.table()).query("status == 'CONVERGED'")
     assert frame.learning_rate[frame.num_evals.idxmin()] == solved.best["learning_rate"]
+
+
+def test_results_of_release_0_3_open():
+    """The fixture halves 8, or takes a quarter off, four times. Never write it again."""
+    path = Path(__file__).parents[1] / "fixtures" / "training_sweep_0.3.pickle"
+    result = pickle.loads(path.read_bytes())
+    assert result.best == {"kind": "plain", "rate": 0.5} and result.best_steps is None
+    assert result.table()["size"].tolist() == [8 * 0.75**4] * 2 + [0.5] * 2
+    assert "subject_to=None" in repr(result)
 
 
 def test_values_that_are_not_numbers_and_static_ones_arrive_as_they_are(layouts):

@@ -1,5 +1,7 @@
 """A small loop with a carry of many kinds, and the same loop run step by step from Python."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,12 +39,29 @@ def sweep(**changes):
     return megjax.sweep_loop(**arguments | changes)
 
 
-def plain_loop(init, step, point, seed, num_steps, key=0):
+def tiny(step, points, init=lambda key, **_: 1.0, metric=abs, **options):
+    options = {"num_steps": 3, "devices": ONE} | options
+    return megjax.sweep_loop(init, step, points, metric=metric, **options)
+
+
+def stop_at(count, action=KeyboardInterrupt):
+    """Returns a callback that raises, or calls `action`, at its call number `count`."""
+    calls = itertools.count(1)
+
+    def callback(rows):
+        if next(calls) == count and (error := action()) is not None:
+            raise error
+
+    return callback
+
+
+def plain_loop(init, step, point, seed, num_steps, key=0, batches=None):
     """Yields the carry after each step, by the recipe in the docstring of `sweep_loop`."""
     start_key, steps_key = jax.random.split(jax.random.fold_in(jax.random.key(key), seed))
     carry = init(start_key, **point)
     for t in range(num_steps):
-        carry = step(carry, jax.random.fold_in(steps_key, t), t, **point)
+        batch = () if batches is None else (next(batches),)
+        carry = step(carry, jax.random.fold_in(steps_key, t), t, *batch, **point)
         yield carry
 
 
@@ -53,8 +72,8 @@ def as_numpy(tree):
 
 def assert_same(found, expected, rtol=0.0):
     """Compares all that two results hold, by default bit for bit."""
-    assert found.best == expected.best and found.errors == expected.errors
-    for name in ("final", "curves", "num_steps", "best_params", "reports"):
+    assert found.best_index == expected.best_index and found.errors == expected.errors
+    for name in ("final", "curves", "num_steps", "best_params", "reports", "best_steps"):
         a, b = (as_numpy(getattr(result, name)) for result in (found, expected))
         jax.tree.map(
             lambda x, y, name=name: np.testing.assert_allclose(x, y, rtol, 0, True, name), a, b
