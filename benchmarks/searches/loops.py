@@ -14,7 +14,7 @@ import numpy as np
 import optuna
 
 import megjax
-from benchmarks.harness import Config, Table, compare, log, timed
+from benchmarks.harness import Config, Table, Timing, compare, log, timed
 from benchmarks.optimizers._network_tasks import NETWORK_TASKS
 from benchmarks.optimizers._training_tasks import TASKS, Task
 from benchmarks.searches._tasks import lax_convolution_gan
@@ -72,7 +72,7 @@ def _loop(name: str) -> Loop:
     return Loop.of((_TIMED[name][0] if name in _TIMED else TASKS[name])())
 
 
-def _by_optuna(run: Callable[..., jax.Array], points: list[tuple[float, ...]]) -> list[Any]:
+def by_optuna(run: Callable[..., jax.Array], points: list[tuple[float, ...]]) -> list[Any]:
     """Runs the same points as trials. They are given to it, so it spends nothing on choosing."""
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(sampler=optuna.samplers.RandomSampler(0))
@@ -86,6 +86,15 @@ def _by_optuna(run: Callable[..., jax.Array], points: list[tuple[float, ...]]) -
     return [trial.value for trial in study.trials]
 
 
+def check_agreement(timings: dict[str, Timing]) -> None:
+    """Raises unless all contenders found the errors that the first did."""
+    first, expected = next(iter(timings.items()))
+    for label, timing in timings.items():
+        # Rounding differs, and a run that circles amplifies that, so only most points need agree.
+        if not np.median(np.abs(np.array(timing.result, float) / expected.result - 1)) < 0.01:
+            raise RuntimeError(f"{first} and {label} found different errors.")
+
+
 def _time_row(config: Config, name: str) -> list[Any]:
     loop, steps = _loop(name), config.scaled(_TIMED[name][1], quick=20)
     points = list(itertools.product(*(axis.tolist() for axis in _GRID.values())))
@@ -93,15 +102,12 @@ def _time_row(config: Config, name: str) -> list[Any]:
     thunks: dict[str, Callable[[], Any]] = {
         "sweep": lambda: loop.sweep(_GRID, steps),
         "loop": lambda: [run(*point) for point in points],
-        "Optuna": lambda: _by_optuna(run, points),
+        "Optuna": lambda: by_optuna(run, points),
         "vmap": lambda: together(*np.array(points, np.float32).T),
     }
     timings = compare(thunks, repeats=1 if config.quick else 5, budget=2.0)
     ours, *peers = timings.values()
-    for label, timing in timings.items():
-        # Rounding differs, and a run that circles amplifies that, so only most points need agree.
-        if not np.median(np.abs(np.array(timing.result, float) / ours.result - 1)) < 0.01:
-            raise RuntimeError(f"`sweep_loop` and {label} found different errors.")
+    check_agreement(timings)
     row = [name, steps, ours.seconds, ours.compile_seconds]
     row += [peer.seconds / ours.seconds for peer in peers] + [peers[0].first / ours.first]
     log(*row)
@@ -150,7 +156,7 @@ def checkpoint_table(config: Config) -> Table:
     )
 
 
-def _on_devices() -> int:
+def on_devices() -> int:
     return sum(array.nbytes for array in jax.live_arrays())
 
 
@@ -164,9 +170,9 @@ def growth_table(config: Config) -> Table:
     timings, rows = compare(thunks, repeats=1 if config.quick else 3), []
     for size, points in searches.items():
         held: list[int] = []
-        before = _on_devices()
+        before = on_devices()
         tracemalloc.start()
-        loop.sweep(points, steps, record=10, callback=lambda _, x=held: x.append(_on_devices()))
+        loop.sweep(points, steps, record=10, callback=lambda _, x=held: x.append(on_devices()))
         host = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         rows.append([int(size), timings[size].seconds, host / 1e6, (max(held) - before) / 1e6])

@@ -2,21 +2,33 @@
 
 import hashlib
 import re
+import weakref
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
+from megjax._backend.compiling import Program
 from megjax._backend.staging import Opaque, Staged, stage
 from megjax._core.checks import is_traced
 from megjax._core.tree import Tree
 from megjax._sweep.carry import is_key
 from megjax._sweep.traces import inner_constants
 
+# Writing out a trace takes longer than a short sweep, so its hash lasts as long as the trace does.
+_operations: weakref.WeakKeyDictionary[Program, Any] = weakref.WeakKeyDictionary()
 
-def _hash(text: str, arrays: Iterable[Any]) -> str:
-    total = hashlib.sha256(text.encode())
+
+def _hash_of_operations(staged: Staged, inputs: Tree) -> Any:
+    if staged.program not in _operations:
+        program = jax.make_jaxpr(lambda function, *given: function(*given))(staged, *inputs)
+        text = re.sub(r"0x[0-9a-fA-F]+", "", str(program))  # Addresses differ in each process.
+        _operations[staged.program] = hashlib.sha256(text.encode())
+    return _operations[staged.program].copy()
+
+
+def _with_arrays(total: Any, arrays: Iterable[Any]) -> str:
     for array in arrays:
         if not is_traced(array):
             with jax.ensure_compile_time_eval():
@@ -30,13 +42,12 @@ def digest(*functions: tuple[Staged, Tree]) -> str:
 
     The data that jitted functions hold comes last, since version 1 of the checkpoint lacks it.
     """
-    parts = []
-    for staged, inputs in functions:
-        program = jax.make_jaxpr(lambda function, *given: function(*given))(staged, *inputs)
-        text = re.sub(r"0x[0-9a-fA-F]+", "", str(program))  # Addresses differ in each process.
-        parts.append(_hash(text, jax.tree.leaves(staged)))
+    parts = [
+        _with_arrays(_hash_of_operations(staged, inputs), jax.tree.leaves(staged))
+        for staged, inputs in functions
+    ]
     hidden = (x for staged, _ in functions for x in inner_constants(staged.program.trace.jaxpr))
-    return "".join(parts) + _hash("", hidden)
+    return "".join(parts) + _with_arrays(hashlib.sha256(), hidden)
 
 
 def _call(function: Opaque, *inputs: Tree) -> Any:

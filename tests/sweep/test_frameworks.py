@@ -117,21 +117,36 @@ def test_an_equinox_model_keeps_its_functions_and_its_python_numbers():
     assert best[0].layers[2].p == 0.2 and best[0].layers[2].inference is False
 
 
+def test_the_recipe_for_grain_runs_and_resumes_at_the_right_batch(tmp_path, monkeypatch):
+    pytest.importorskip("grain")
+    monkeypatch.chdir(tmp_path)
+    page = (Path(__file__).parents[2] / "docs" / "sweep-data.md").read_text("utf-8")
+    recipe = {"__name__": __name__}
+    exec(re.search(r"^```text\n(.*?)^```", page, re.M | re.S)[1], recipe)
+    init, step = lambda key, rate: jnp.zeros((64, 10)), recipe["step"]
+    *_, expected = plain_loop(init, step, {"rate": 1.0}, 0, 30, batches=iter(recipe["dataset"]))
+    for name in ("data", "dataset"):
+        options = {"data": recipe[name], "metric": jnp.sum, "checkpoint": name, "devices": ONE}
+        for num_steps in (20, 30):
+            result = megjax.sweep_loop(init, step, {"rate": [1.0]}, num_steps=num_steps, **options)
+        assert_allclose(result.best_params[0], expected, atol=1e-5)
+
+
 def test_each_point_of_the_tutorials_gan_matches_a_plain_loop():
-    """It alternates, and has BatchNorm, a gradient penalty and an average."""
+    """It has a loader, a score from SciPy, BatchNorm, a gradient penalty and an average."""
     page = (Path(__file__).parents[2] / "docs" / "tutorials" / "sweep.md").read_text("utf-8")
     gan = {"__name__": __name__}
-    for block in re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)[:2]:
+    for block in re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)[:3]:
         exec(block, gan)
     grid = {"g_rate": [1e-3, 1e-2], "c_rate": [2e-3, 2e-2], "penalty": [0.1, 10.0]}
     init, step = (functools.partial(gan[name], method=optax.adamw) for name in ("init", "step"))
     stats = lambda carry: carry[2]["BatchNorm_0"]["var"]
-    options = {"metric": gan["error"], "report": stats, "num_steps": 4, "devices": ONE}
-    result = megjax.sweep_loop(init, step, grid, **options)
-    init, step, error = map(jax.jit, (init, step, gan["error"]))
+    options = {"data": gan["loader"], "evaluate": gan["error"], "report": stats, "devices": ONE}
+    result = megjax.sweep_loop(init, step, grid, num_steps=4, **options)
+    init, step, error = jax.jit(init), jax.jit(step), gan["error"]
     for index in np.ndindex(2, 2, 2):
         point = {name: values[i] for (name, values), i in zip(grid.items(), index, strict=True)}
-        *_, carry = plain_loop(init, step, point, 0, 4)
+        *_, carry = plain_loop(init, step, point, 0, 4, batches=gan["loader"](0))
         assert_allclose(result.final[index], error(carry), rtol=1e-4)
         assert_allclose(result.reports[index][0], stats(carry), rtol=1e-4)
     assert np.diff(np.sort(result.final.ravel())).min() > 1e-3, "Each keyword must matter."
