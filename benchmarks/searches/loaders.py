@@ -20,7 +20,7 @@ from benchmarks.optimizers._training_tasks import TASKS
 from benchmarks.searches.loops import Loop, by_optuna, check_agreement, on_devices
 
 # Each task with the steps of a run.
-_STEPS = {"GTD2": 10_000, "mean GAN": 6000, "digits GAN": 300}
+_STEPS = {"GTD2": 4000, "mean GAN": 4000, "digits GAN": 300}
 _GRID = {"rate": np.geomspace(1e-4, 1e-2, 4), "lookahead": np.linspace(0, 35, 4)}
 _POINTS = list(itertools.product(*(axis.tolist() for axis in _GRID.values())))
 # The batches in an epoch, and those that the second peer stacks for one compiled call.
@@ -204,7 +204,7 @@ def _doubling_row(config: Config, name: str, training: Training, steps: int) -> 
 def doubling_table(config: Config) -> Table:
     """Times the second half of a sweep, from its checkpoint, against all of it without one."""
     rows = [
-        _doubling_row(config, name, training, 4 * steps) for name, training, steps in _sizes(config)
+        _doubling_row(config, name, training, 5 * steps) for name, training, steps in _sizes(config)
     ]
     return Table(
         "loader_doubling",

@@ -6,7 +6,6 @@ settings, and needs to be safe for no thread but that one.
 
 import dataclasses
 import inspect
-import itertools
 import math
 import time
 import zlib
@@ -25,6 +24,8 @@ Data: TypeAlias = Iterable[Tree] | Callable[[int], Iterable[Tree]] | Callable[[]
 _CHUNK_BYTES, _CHUNK_BATCHES = 2**22, 512
 # A slow loader hands over what it has after this long, so that the runs need not wait for more.
 _CHUNK_SECONDS = 0.1
+# On a CPU, JAX reads an array in place if it starts at a multiple of this many bytes.
+_ALIGNMENT = 64
 # Each shape of batch is compiled. More than these means that the lengths vary freely.
 _MOST_FORMS = 32
 # The steps whose batches get a checksum lie apart by this share of their number. That is under 200
@@ -76,10 +77,10 @@ class Chunk(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """A batch's arrays, and all that two batches must share to be stacked."""
+    """A batch's arrays, and how they make it up."""
 
     arrays: list[np.ndarray]
-    layout: tuple[Any, list[tuple[tuple[int, ...], Any]]]
+    structure: Any
 
 
 def _as_batch(batch: Tree) -> _Batch:
@@ -91,11 +92,25 @@ def _as_batch(batch: Tree) -> _Batch:
             "A batch of `data` must hold only numbers and arrays that NumPy can read, in tuples, "
             f"lists or dicts. Convert the rest in the loader. NumPy said: {error}"
         ) from error
-    return _Batch(arrays, (structure, [(array.shape, array.dtype) for array in arrays]))
+    return _Batch(arrays, structure)
+
+
+def _copy(batch: Tree, structure: Any, columns: list[tuple[Any, ...]], row: int) -> bool:
+    """Copies a batch into a row of each stack, unless it differs in structure, shape or dtype."""
+    try:
+        leaves = structure.flatten_up_to(batch)
+        for place, (stack, shape, dtype) in enumerate(columns):
+            array = np.asarray(leaves[place])
+            if array.shape != shape or array.dtype != dtype:
+                return False
+            stack[row] = array
+    except Exception:  # The next chunk begins with this batch, and says what is wrong, if anything.
+        return False
+    return True
 
 
 def _form_of(batch: _Batch) -> BatchForm:
-    structure, layouts = batch.layout
+    structure = batch.structure
     for (path, _), array in zip(
         jax.tree.leaves_with_path(structure.unflatten(batch.arrays)), batch.arrays, strict=True
     ):
@@ -105,17 +120,24 @@ def _form_of(batch: _Batch) -> BatchForm:
                 "compiled, and takes only numbers and arrays of them. Drop it in the loader."
             )
     canonical = jax.dtypes.canonicalize_dtype
-    return BatchForm(structure, tuple((shape, canonical(dtype)) for shape, dtype in layouts))
+    return BatchForm(structure, tuple((x.shape, canonical(x.dtype)) for x in batch.arrays))
+
+
+def _aligned_zeros(like: jax.ShapeDtypeStruct) -> np.ndarray:
+    size = like.size * like.dtype.itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(like.dtype).reshape(like.shape)
 
 
 def _takes_the_step(function: Callable[..., Any]) -> bool:
+    """A parameter with a default, such as a batch size, is left alone unless it is named `t`."""
     try:
-        inspect.signature(function).bind(0)
-    except TypeError:
-        return False
-    except ValueError:  # It has no signature to read.
-        pass
-    return True
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # It has no signature to read.
+        return True
+    by_position = [x for x in parameters if x.kind not in (x.KEYWORD_ONLY, x.VAR_KEYWORD)]
+    return any(x.default is x.empty or x.name == "t" for x in by_position[:1])
 
 
 def check_data(data: Any) -> None:
@@ -144,12 +166,11 @@ class Feed:
         self.trained, self.has_changed = 0, False
         self._forms: set[BatchForm] = set()
         self._chunks: list[Chunk] = []
-        # A batch that has been read, but belongs in the next chunk.
-        self._waiting: _Batch | None
+        # A chunk that no run needs any more. Refilling it is quicker than getting new memory.
+        self._spent: Chunk | None = None
         self._open(0)
         try:
-            self._waiting = self._read()
-            self.form = _form_of(self._waiting)
+            self.form = _form_of(self._peek())
         except BaseException:
             self.close()
             raise
@@ -170,7 +191,7 @@ class Feed:
                 raise TypeError(f"`data` returned a {type(found).__name__}. {_FORMS_OF_DATA}")
             return iter(found)
         if self._can_jump and len(data):
-            return (data[place] for place in range(step % len(data), len(data)))
+            return map(data.__getitem__, range(step % len(data), len(data)))
         return iter(data)
 
     def _passes(self, step: int) -> Iterator[Tree]:
@@ -195,7 +216,8 @@ class Feed:
         self._batches: Any = self._passes(step)
         # The step of the batch that the loader gives next, and of the next to get a checksum.
         self._position, self._next_checked = step, 0
-        self._waiting = None
+        # A batch that has been read but belongs in the next chunk, if there is one.
+        self._waiting: list[Tree] = []
         # What the loader raised. It is held back until a run needs the batch that is missing.
         self._error: BaseException | None = None
 
@@ -203,19 +225,25 @@ class Feed:
         """Lets go of the loader's iterator, and so of any files and processes that it holds."""
         self._batches.close()
 
-    def _read(self) -> _Batch:
+    def _next(self) -> Tree:
+        """Returns the next batch as the loader gave it."""
         step = self._position
         try:
-            batch = _as_batch(next(self._batches))
+            batch = next(self._batches)
+            while self._next_checked <= step:
+                if self._next_checked == step:
+                    self._compare(step, _checksum(_as_batch(batch)))
+                self._next_checked += 1 + int(_CHECKSUM_SPACING * self._next_checked)
         except Exception as error:
             error.add_note(f"This was raised as `data` was read for step {step}.")
             raise
-        self._position += 1
-        while self._next_checked <= step:
-            if self._next_checked == step:
-                self._compare(step, _checksum(batch))
-            self._next_checked += 1 + int(_CHECKSUM_SPACING * self._next_checked)
+        self._position = step + 1
         return batch
+
+    def _peek(self) -> _Batch:
+        """Returns the next batch, and leaves it waiting."""
+        self._waiting = self._waiting or [self._next()]
+        return _as_batch(self._waiting[0])
 
     def _compare(self, step: int, checksum: int) -> None:
         self.has_changed |= self.checksums.setdefault(step, checksum) != checksum
@@ -229,7 +257,7 @@ class Feed:
 
     def _seek(self, step: int) -> None:
         """Makes the batch of `step` the next one."""
-        upcoming = self._position - (self._waiting is not None)
+        upcoming = self._position - len(self._waiting)
         if step == upcoming:
             return
         if step < upcoming and isinstance(self._data, Iterator):
@@ -240,44 +268,57 @@ class Feed:
         if step < upcoming or self._can_jump:
             self.close()
             self._open(step if self._can_jump else 0)
-        self._waiting = None
+        self._waiting = []
         while self._position < step and self._error is None:
-            self._read()
+            self._next()
 
     def _load(self) -> Chunk:
         """Stacks the next batches. Each is copied at once, as a loader may refill its arrays."""
         if self._error is not None:
             raise self._error
-        deadline = time.perf_counter() + _CHUNK_SECONDS
-        batch = self._waiting = self._waiting or self._read()
-        first, layout, form = self._position - 1, batch.layout, _form_of(batch)
+        batch = self._peek()
+        first, form = self._position - 1, _form_of(batch)
         self._forms.add(form)
         if len(self._forms) > _MOST_FORMS:
             raise ValueError(
                 f"`data` has given batches of over {_MOST_FORMS} shapes by step {first}, and each "
                 f"is compiled. The last was {form}. Pad the batches to one length, or to a few."
             )
-        self._waiting = None
-        stacks = [np.empty(x.shape, x.dtype) for x in form.stacked()]
-        room = min(form.capacity, self._num_steps - first)
-        for count in itertools.count(1):
-            for stack, array in zip(stacks, batch.arrays, strict=False):
-                stack[count - 1] = array
-            if count == room or time.perf_counter() > deadline:
-                break
+        self._waiting = []
+        spent, self._spent = self._spent, None
+        if spent is not None and spent.form == form:
+            stacks = spent.arrays
+        else:
+            stacks = list(map(_aligned_zeros, form.stacked()))
+        for stack, array in zip(stacks, batch.arrays, strict=True):
+            stack[0] = array
+        count = self._fill(stacks, batch, min(form.capacity, self._num_steps - first))
+        return Chunk(first, first + count, form, stacks, {})
+
+    def _fill(self, stacks: list[np.ndarray], model: _Batch, room: int) -> int:
+        """Stacks batches that are like `model` after it, and returns how many rows are in use.
+
+        This loop is all that a batch costs, which shows beside a step of some microseconds.
+        """
+        deadline = time.perf_counter() + _CHUNK_SECONDS
+        columns = [(stack, x.shape, x.dtype) for stack, x in zip(stacks, model.arrays, strict=True)]
+        for row in range(1, room):
+            if time.perf_counter() > deadline:
+                return row
             try:
-                batch = self._read()
+                batch = self._next()
             except Exception as error:
                 self._error = error
-                break
-            if batch.layout != layout:
-                self._waiting = batch
-                break
-        return Chunk(first, first + count, form, stacks, {})
+                return row
+            if not _copy(batch, model.structure, columns, row):
+                self._waiting = [batch]
+                return row
+        return room
 
     def chunk_at(self, step: int) -> Chunk:
         """Returns a chunk with the batch of `step`, or raises what kept it from being read."""
-        self._chunks = [chunk for chunk in self._chunks if step < chunk.last]
+        while self._chunks and self._chunks[0].last <= step:
+            self._spent = self._chunks.pop(0)
         if not self._chunks or step < self._chunks[0].first:
             self._chunks = []
             self._seek(step)

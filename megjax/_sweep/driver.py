@@ -188,7 +188,8 @@ def _make_engine(job: Job, setup: Setup, options: Options, stack: Any) -> Engine
 
     with contextlib.ExitStack() as reading:
         file = _open_file(place, team, stack)
-        scratch = stack.enter_context(scratch_file(place))
+        # Without a buffer, a write that fails on a full disk leaves the rest of it readable.
+        scratch = stack.enter_context(scratch_file(place, buffering=0))
         if file is None:
             ledger, checkpoint = empty_ledger(job, scratch), Checkpoint(place, description)
             _by_the_leader(team, lambda: checkpoint.create(ledger))

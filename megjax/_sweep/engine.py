@@ -6,6 +6,7 @@ before it. That one rule resumes a sweep, and grows one.
 """
 
 import heapq
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -69,7 +70,7 @@ class Engine:
         # The rung's best points so far, as a heap with the worst of them on top.
         self._leaders: list[tuple[Any, ...]] = []
         # The task of each layout in use, and the tasks that are to be tried again.
-        self._tasks: dict[BlockLayout, _Task] = {}
+        self._tasks: weakref.WeakKeyDictionary[BlockLayout, _Task] = weakref.WeakKeyDictionary()
         self._retries: dict[tuple[BlockLayout, bool], _Task] = {}
         self._tell: Callable[[int], Any] = lambda steps: None
         self._credited = np.maximum(self._rung_steps(), self._first_steps(slice(None)))
@@ -136,7 +137,7 @@ class Engine:
             for plans in self._cohorts(tasks):
                 Cohort(self, plans, self._last).run()
             tasks = list(self._retries.values())
-            self._tasks, self._retries = {}, {}
+            self._retries = {}
         if self._team is not None:
             while not self._meet(Stage.FINISHED, lambda: None):
                 pass

@@ -47,9 +47,12 @@ class States:
             self._end += data.size
         try:
             self._scratch.seek(self._places[run][0])
-            return self._scratch.write(data.tobytes()) == data.size
+            rest = memoryview(data.tobytes())
+            while rest:  # The system moves at most 2 GB at a time.
+                rest = rest[self._scratch.write(rest) :]
         except OSError:  # The disk is full, of which the next save will warn.
             return False
+        return True
 
     def size(self, run: int) -> int:
         return self._in_memory[run].size if run in self._in_memory else self._places[run][1]
@@ -60,7 +63,10 @@ class States:
         assert self._scratch is not None
         start, size = self._places[run]
         self._scratch.seek(start)
-        return np.frombuffer(self._scratch.read(size), np.uint8)
+        data = self._scratch.read(size)
+        while len(data) < size and (more := self._scratch.read(size - len(data))):
+            data += more
+        return np.frombuffer(data, np.uint8)
 
     def release(self, runs: Iterable[int]) -> None:
         """Forgets runs that can no longer win, unless all are to be kept."""

@@ -18,7 +18,7 @@ from megjax._sweep.evaluation import Evaluator
 from megjax._sweep.integers import STEP_NUMBER, Whole, check_whole_numbers, whole_numbers
 from megjax._sweep.notices import describe
 from megjax._sweep.options import Options
-from megjax._sweep.points import Group, Point, as_number, labels
+from megjax._sweep.points import Group, Point, as_number, is_named, labels
 from megjax._sweep.traces import traits_of
 from megjax._sweep.trainer import SOLE_METRIC, Loop, Model, State, stage_model
 from megjax._sweep.workers import check_concrete, on_mesh
@@ -169,8 +169,9 @@ def _try_evaluate(setup: Setup, runs: Runs) -> dict[str, list[float]]:
             except Exception as error:
                 failure = failure or error
                 continue
-            run = json.dumps([labels(list(runs.points.at(point).values())), int(runs.seeds[0])])
-            return {run: [metrics[name] for name in sorted(metrics)]}
+            values = list(runs.points.at(point).values())
+            run = json.dumps([labels(values), int(runs.seeds[0])])
+            return {run: [metrics[name] for name in sorted(metrics)]} if is_named(values) else {}
     assert failure is not None
     failure.add_note("`evaluate` is tried on a carry from `init`, before anything is trained.")
     raise failure

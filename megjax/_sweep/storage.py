@@ -192,12 +192,12 @@ def as_place(checkpoint: Any) -> Place | None:
     return RemoteFile(url, system, path)
 
 
-def scratch_file(place: Place | None = None) -> IO[bytes]:
+def scratch_file(place: Place | None = None, buffering: int = -1) -> IO[bytes]:
     """Returns a file without a name, which goes when it is closed or its process is killed.
 
     It lies beside a local checkpoint if it can, as the temporary folder is often small.
     """
     if isinstance(place, LocalFile):
         with contextlib.suppress(OSError):
-            return tempfile.TemporaryFile(buffering=0, dir=place.path.parent)
-    return tempfile.TemporaryFile(buffering=0)
+            return tempfile.TemporaryFile(buffering=buffering, dir=place.path.parent)
+    return tempfile.TemporaryFile(buffering=buffering)

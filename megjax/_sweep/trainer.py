@@ -381,12 +381,13 @@ def stage_model(
 
     They are traced without a mesh first, since runs that need none can each have their own device.
     """
-    inputs = numbers, key
+    inputs, failure = (numbers, key), None
     try:
         model = _stage_on(None, loop, fixed, inputs)
-    except Exception:
+    except Exception as error:
         if users_mesh is None:
             raise
+        failure = error
         mesh: Mesh | None = users_mesh
     else:
         traits = list(map(traits_of, model.trainer))
@@ -399,5 +400,5 @@ def stage_model(
             "The functions use a mesh, which must be made of this process's devices, as by "
             "`jax.make_mesh(shape, names, devices=jax.local_devices())`. Call the sweep under "
             "`jax.set_mesh` of that mesh."
-        )
+        ) from failure
     return _stage_on(mesh, loop, fixed, inputs)

@@ -35,6 +35,7 @@ def sweep(heard, act=lambda rows: None, **changes):
     options = {
         "points": {"gain": GAINS}, "data": itertools.count, "metric": jnp.sum, "report": jnp.flip,
         "num_steps": 8, "record": 8, "seeds": 2, "halving": 2, "first_cut": 4, "callback": callback,
+        "batch_size": 1,  # All these sweeps then share their programs.
     }  # fmt: skip
     return megjax.sweep_loop(init, step, **options | changes)
 
@@ -72,7 +73,7 @@ def _go_on(rank, path):
 if __name__ == "__main__":
     rank, address = int(sys.argv[1]), f"127.0.0.1:{sys.argv[2]}"
     jax.config.update("jax_platforms", "cpu")
-    jax.config.update("jax_num_cpu_devices", 1)
+    jax.config.update("jax_num_cpu_devices", 2)
     jax.distributed.initialize(
         address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
     )

@@ -1,6 +1,7 @@
 """A sweep that stops at any moment keeps what it found, and resumes to the unbroken result."""
 
 import functools
+import io
 import json
 import os
 import shutil
@@ -17,7 +18,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import megjax
-from megjax._sweep import checkpoint, storage, workers
+from megjax._sweep import checkpoint, driver, storage, workers
 from tests.sweep.tools import GRID, ONE, assert_same, init, metric, step, stop_at, sweep, tiny
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "sweep_checkpoint_1.npz"
@@ -251,6 +252,18 @@ def test_a_bad_path_fails_at_once_and_a_full_disk_does_not_stop_the_sweep(
     monkeypatch.undo()
     assert_same(result, halved())
     assert_same(result, halved(checkpoint=tmp_path / "sweep.npz"))
+
+
+def test_states_stay_in_memory_when_the_disk_has_no_room_for_them(tmp_path, monkeypatch):
+    class Small(io.BytesIO):
+        def write(self, data):
+            if self.tell() >= 100:
+                raise OSError("No space left on device")
+            return super().write(data[:7])
+
+    monkeypatch.setattr(driver, "scratch_file", lambda place, buffering: Small())
+    assert_same(halved(checkpoint=tmp_path), halved())
+    assert_same(halved(checkpoint=tmp_path), halved())
 
 
 def test_a_change_to_the_data_of_a_jitted_step_is_noticed(tmp_path):

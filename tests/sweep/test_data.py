@@ -70,8 +70,8 @@ def from_step(t):
     return (BATCHES[t % 5] for t in itertools.count(t))
 
 
-def one_epoch():
-    yield from BATCHES
+def one_epoch(length=5):
+    yield from BATCHES[:length]
 
 
 @pytest.fixture
