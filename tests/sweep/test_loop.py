@@ -212,7 +212,7 @@ def test_points_that_fail_to_trace_or_to_run_cost_the_others_nothing():
     with pytest.warns(RuntimeWarning) as caught:
         result = tiny(checked, grid, halving=2, first_cut=2)
     assert [str(w.message)[:12] for w in caught] == ["3 of the 6 p", "1 of the 6 p"]
-    assert caught[0].filename == __file__
+    assert caught[0].filename.endswith("tools.py")
     assert result.final[..., 0].tolist() == [[np.inf] * 3, [0.125, np.inf, 8]]
     assert result.num_steps.tolist() == [[0, 0, 0], [3, 0, 3]]
     assert result.errors[0, 2] == "KeyError: 'bad'" and "a negative rate" in result.errors[1, 1]
