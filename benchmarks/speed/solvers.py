@@ -70,6 +70,7 @@ def measure(
     config: Config,
     only: Collection[str] | None = None,
     cap: float | None = None,
+    known: Mapping[str, _races.Setting] | None = None,
     **options: Any,
 ) -> Row:
     """Times `solve`, bare evaluations and the peers on one problem, under `config.active()`.
@@ -80,6 +81,7 @@ def measure(
         config: the settings.
         only: the keys of `PEERS`, and "dense LU", to include. All by default.
         cap: the seconds that a peer may take at most, in place of the usual cap.
+        known: the best setting of each peer, if no race is to find it.
         **options: further keywords for `solve`.
     """
     only = [*PEERS, "dense LU"] if only is None else only
@@ -117,7 +119,11 @@ def measure(
         return _CLOSE * record(RESTARTED_GMRES if peer in RESTARTED_GMRES else PEERS)
 
     search_size = min(size, config.scaled(kind.sizes[0]))
-    ranked = {p: _races.race(p, family, search_size, config) for p in PEERS if p in only}
+    ranked = {
+        peer: [(0.0, known[peer])] if known else _races.race(peer, family, search_size, config)
+        for peer in known or PEERS
+        if peer in only
+    }
     settings, caps = {peer: ranked[peer][0][1] for peer in ranked}, {}
     # The likely winner goes first, so that the others are cut off early.
     for peer in sorted(ranked, key=lambda peer: ranked[peer][0][0]):

@@ -17,6 +17,7 @@ from megjax._core.tree import Tree, scalar_dtype
 from megjax._solver.run import DEFAULT_MAX_EVALS, Method
 from megjax._solver.settings import as_reported, make_fixed_method, make_limits
 from megjax._sweep.chunks import Options, make_layout, run_grid
+from megjax._sweep.integers import check_whole_numbers, whole_numbers
 from megjax._sweep.points import Given, Points, as_points, check_keywords, is_number, join_columns
 from megjax._sweep.pool import Task
 from megjax._sweep.workers import as_resources, check_concrete, outside_any_mesh, progress_bar
@@ -165,7 +166,7 @@ def sweep(
         progress: whether to show a bar that counts the finished points.
         batch_size: the most runs in a batch. The default suits the device.
         max_bytes: the bound on the result and the working memory together, beyond a copy of
-            `args` on each device. The default is half of the machine's memory.
+            `args` on each device. The default is half of the machine's or container's memory.
         devices: the devices that share the points. The default is all local ones of the kind
             that holds `params`.
 
@@ -192,6 +193,8 @@ def sweep(
         problem = make_problem(field, params, args, projection, has_aux)
         build = _stage_build(make_method, points, params)
         check_concrete(params, problem, build, limits)
+        every_point = points.traced(np.arange(points.size), float)
+        check_whole_numbers(build, whole_numbers(every_point), params)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
             raise ValueError("`params` holds NaN or infinity. Start from a finite point.")
         aux_evals = np.int32(bool(has_aux) and limits.max_evals > 1)

@@ -50,7 +50,7 @@ def _optimizer(make_method: Any, point: Point, params: Tree) -> optax.GradientTr
         return meg(*method)
     check_optimizer(method, name)
     as_in_a_solve = fixed_optax(method, params, name)
-    state = jax.eval_shape(lambda: as_in_a_solve.init(params))
+    state = jax.eval_shape(lambda: as_in_a_solve.initialize(params))
     if not optax.tree.get_all_with_path(state, "steps_since_sync"):
         return method
 
@@ -59,7 +59,7 @@ def _optimizer(make_method: Any, point: Point, params: Tree) -> optax.GradientTr
         moved, state = as_in_a_solve.update(value, state, params)
         return subtract(moved, params), state
 
-    return optax.GradientTransformation(as_in_a_solve.init, update)
+    return optax.GradientTransformation(as_in_a_solve.initialize, update)
 
 
 def _init(init: Any, make_method: Any, key: jax.Array, /, **point: Any) -> Tree:

@@ -99,11 +99,7 @@ def test_a_weight_of_zero_gives_the_nash_equilibrium():
     assert megjax.duality_gap(GAME.payoff, solve(GAME._replace(weight=0.0)).params) < 1e-7
 
 
-# The stored scales are float32, and a set that ties them is staged for the dtype of the params.
-_TIED_SCALES = pytest.mark.xfail(raises=TypeError, reason="the solver does not widen the scales")
-
-
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=_TIED_SCALES)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_warm_start_follows_the_weight_and_saves_evaluations(dtype):
     solution, warm, cold = solve(jax.tree.map(dtype, random_game(10, 0.02))), 0, 0
     for weight in (0.0199, 0.0198, 0.0197):
