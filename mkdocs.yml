@@ -22,6 +22,7 @@ validation:
 nav:
   - Home: index.md
   - Tutorials:
+      - tutorials/adversary.md
       - tutorials/market.md
       - tutorials/gan.md
       - tutorials/sweep.md
@@ -37,11 +38,13 @@ nav:
       - nash.md
       - troubleshooting.md
       - jax.md
+      - auto-meg.md
       - training.md
       - constrained-training.md
       - oscillation.md
       - optimizer-state.md
       - sweeps.md
+      - sweep-data.md
       - searching.md
       - long-sweeps.md
       - plots.md

@@ -7,7 +7,7 @@ Jacobian `(I - D) / η + D J`.
 import numpy as np
 
 from megjax._backend.arrays import xp
-from megjax._backend.control import repeat, vary_like
+from megjax._backend.control import pinned, repeat, vary_like
 from megjax._core.problem import Problem
 from megjax._core.tree import (
     Array,
@@ -45,7 +45,10 @@ def field_jacobian(
         sizes=problem.columns,
         transposed=transposed,
     )
-    return own.between(problem.rows, problem.columns)
+    # The scaled vector is formed once. Otherwise XLA scales each entry wherever the field reads it,
+    # which doubles the scattered reads of a game on a graph.
+    forward = lambda u: own.forward(pinned(u))  # noqa: E731
+    return own._replace(forward=forward).between(problem.rows, problem.columns)
 
 
 def pushed(problem: Problem, params: Tree, value: Tree, step: Tree) -> Tree:
