@@ -20,6 +20,8 @@ import numpy as np
 
 def _where(condition: Any, a: Any, b: Any) -> Any:
     """`np.where`, which is quick on scalars, and leaves Python's numbers weakly typed."""
+    if {type(a), type(b)} == {int, float}:
+        a, b = float(a), float(b)
     if type(condition) is not np.ndarray and type(a) is type(b) and type(a) is not np.ndarray:
         chosen = a if condition else b
         return np.bool_(chosen) if type(a) is bool else chosen

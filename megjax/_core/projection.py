@@ -130,7 +130,7 @@ def apply_terms(terms: Terms, params: Tree, steps: Tree) -> Tree:
         raise ValueError(
             "`projection` and `prox` act on the same params, and one after the other is in general "
             "not the proximal point of both. Give that player one `prox` that keeps to the "
-            "set, such as `L1(weight, within=Box(...))`."
+            "set, such as `L1(weight, within=Box(...))`. `KL` keeps to the simplex itself."
         )
     return _apply("prox", terms.prox, projected, steps)
 

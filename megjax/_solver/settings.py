@@ -69,7 +69,10 @@ def make_fixed_method(name: str, method: Any, params: Tree) -> Method:
         return FixedMeg(Hyperparams._make([*(_as_scalar(x, dtype) for x in rates), period]))
     if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
         return fixed_optax(method, params, name)
+    advice = "`megjax.tune` makes a `Hyperparams` from a spectrum."
+    if callable(method):
+        advice = "If that makes an optimizer, call it, as in `megjax.auto_meg()`."
     raise TypeError(
         f"`{name}` must be a `megjax.Hyperparams` or an optax optimizer such as `optax.sgd(0.1)`, "
-        f"got {type(method).__name__}. `megjax.tune` makes a `Hyperparams` from a spectrum."
+        f"got {type(method).__name__}. {advice}"
     )

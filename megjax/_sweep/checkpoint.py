@@ -106,15 +106,20 @@ class Saved:
         rung = ledger.rung
         ledger.errors |= {point: text for point, text in errors if ledger.entered[point] < rung}
 
-    def warn_of_changes(self, has_data_changed: bool) -> None:
-        """Says where the result may not be that of a fresh sweep."""
+    def warn_of_changes(self, has_data_changed: bool) -> bool:
+        """Says where the result may not be that of a fresh sweep.
+
+        Returns whether the file holds results of other functions or data than the present ones.
+        """
         before, now = (x.header.get("evaluated", {}) for x in (self._saved, self._given))
         # Two scores of the same carry are taken to differ only beyond the rounding of float32.
         scores_differ = any(
             not np.allclose(before[point], now[point], rtol=1e-3, atol=1e-6, equal_nan=True)
             for point in before.keys() & now.keys()
         )
-        if self._match.has_changed or has_data_changed or scores_differ:
+        was_mixed = self._saved.header.get("mixed", False)
+        is_mixed = bool(was_mixed or self._match.has_changed or has_data_changed or scores_differ)
+        if is_mixed:
             warn(
                 f"The functions or their data have changed since `checkpoint` {self._place} was "
                 "written, and the sweep goes on from what the old ones found. If that is not what "
@@ -133,6 +138,7 @@ class Saved:
                 f"{self._place}, which are not those of a fresh sweep. `recorded_steps` in the "
                 "result has them. To keep one spacing, raise `record` in proportion to `num_steps`."
             )
+        return is_mixed
 
 
 class Checkpoint:

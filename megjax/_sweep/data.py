@@ -144,6 +144,11 @@ def check_data(data: Any) -> None:
     """Raises unless `data` has one of the forms of `Data`."""
     if isinstance(data, str | bytes | Mapping) or not (callable(data) or _is_iterable(data)):
         raise TypeError(f"`data` cannot be a {type(data).__name__}. {_FORMS_OF_DATA}")
+    if type(data) is tuple and data and all(hasattr(x, "shape") for x in data):
+        raise TypeError(
+            "`data` cannot be a tuple of arrays, which could be one batch or several. Write "
+            f"`[(x, y)]` for one batch, or `[x, y]` for two. {_FORMS_OF_DATA}"
+        )
 
 
 def _is_iterable(data: Any) -> bool:

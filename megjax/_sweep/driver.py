@@ -203,8 +203,9 @@ def _make_engine(job: Job, setup: Setup, options: Options, stack: Any) -> Engine
             saved.fill(ledger, job.ends)
             if job.feed is not None:
                 job.feed.recall(saved.checksums, saved.furthest)
-            saved.warn_of_changes(job.feed is not None and job.feed.has_changed)
-            header = description.header | {"recorded_steps": job.recorded_steps.tolist()}
+            is_mixed = saved.warn_of_changes(job.feed is not None and job.feed.has_changed)
+            recorded_steps = job.recorded_steps.tolist()
+            header = description.header | {"recorded_steps": recorded_steps, "mixed": is_mixed}
             checkpoint = Checkpoint(place, description._replace(header=header))
     return Engine(job, ledger, checkpoint if team is None or team.rank == 0 else None, team)
 

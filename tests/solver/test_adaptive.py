@@ -30,7 +30,8 @@ def test_it_keeps_up_with_meg_tuned_on_the_true_eigenvalues(name):
     informed = megjax.solve(affine, START, megjax.tune(eigenvalues), args=args)
     assert solution.num_evals <= 1.5 * informed.num_evals
     np.testing.assert_allclose(solution.params, ANSWER, atol=1e-3)
-    assert abs(solution.spectrum).max() == pytest.approx(abs(eigenvalues).max(), rel=0.02)
+    # Ritz values fall short of the outermost eigenvalue when the linear solves are short.
+    assert 0.9 <= abs(solution.spectrum).max() / abs(eigenvalues).max() <= 1.02
     rate = megjax.convergence_rate(solution.hyperparams, solution.spectrum)
     assert solution.predicted_rate == pytest.approx(rate) and rate < 1
     assert megjax.convergence_rate(solution.hyperparams, eigenvalues) < 1

@@ -13,6 +13,7 @@ import pytest
 
 import megjax
 from benchmarks.problems import families
+from megjax._backend import arrays
 from megjax._solver import call, driver, tuned
 from megjax.sets import Box
 from tests.solver.tools import SIZE, affine, bent, quiet_solve
@@ -120,3 +121,10 @@ def test_with_xlas_default_options():
     settings = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     command, root = [sys.executable, "-c", AS_USERS_COMPILE], Path(__file__).resolve().parents[2]
     assert subprocess.check_output(command, cwd=root, env=settings, text=True).count("solved") > 2
+
+
+@pytest.mark.parametrize("choices", [(1.5, 4), (4, 1.5), (1.5, 4.0), (1, 4)])
+def test_a_choice_between_python_numbers_does_not_widen_a_stepped_scalar(choices):
+    with arrays.on_numpy():
+        product = np.float32(2) * arrays.xp.where(np.True_, *choices)
+    assert product.dtype == np.float32 and product == 2 * choices[0]

@@ -186,6 +186,7 @@ def test_a_loader_that_breaks_loses_no_step(make, error, message, tmp_path, step
         ([], ValueError, "`data` gives no batch"),
         (lambda t: iter([]), ValueError, "`data` gives no batch"),
         (BATCHES[0], TypeError, "`data` cannot be a dict"),
+        ((np.ones((5, 2)), np.ones(5)), TypeError, "`data` cannot be a tuple of arrays"),
         ("train.csv", TypeError, "`data` cannot be a str"),
         (3, TypeError, "`data` cannot be a int"),
         (lambda t: BATCHES[t], TypeError, "`data` returned a dict"),

@@ -93,6 +93,9 @@ def test_another_evaluate_is_noticed(tmp_path):
     run(evaluate=lambda carry: carry["loss"])
     with pytest.warns(RuntimeWarning, match="functions or their data have changed"):
         run(evaluate=lambda carry: 2 * carry["loss"])
+    for _ in range(2):  # The first adds seeds, so the file holds scores of both functions.
+        with pytest.warns(RuntimeWarning, match="functions or their data have changed"):
+            run(evaluate=lambda carry: 2 * carry["loss"], seeds=5)
 
 
 @pytest.mark.parametrize("batch_size", [None, 1])
