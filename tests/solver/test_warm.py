@@ -134,14 +134,17 @@ def test_a_game_that_changed_utterly_costs_little_more_than_a_cold_start(change,
     earlier = solve_at(0, ZERO, memory=memory)
     for time in (0.1, 0.2):
         earlier = solve_at(time, earlier, memory=memory)
-    run = functools.partial(
-        megjax.solve, bent, args=(matrix, -matrix @ answer_at(7), 0.0, 0.0), memory=memory
-    )
-    warm, plain = run(earlier), run(earlier.params)
     # The field barely depends on a param in small units, so errors count in the game's own units.
     weights = units if change == "units" else 1
-    np.testing.assert_allclose(weights * warm.params, weights * answer_at(7), atol=1e-4)
-    assert warm.num_evals <= 2 * plain.num_evals
+    # Rounding alone moves one count of "meg" by half, so three games are added up.
+    warm_evals = plain_evals = 0
+    for answer in map(answer_at, (7, 8, 9)):
+        args = matrix, -matrix @ answer, 0.0, 0.0
+        warm = megjax.solve(bent, earlier, args=args, memory=memory)
+        np.testing.assert_allclose(weights * warm.params, weights * answer, atol=1e-4)
+        warm_evals += warm.num_evals
+        plain_evals += megjax.solve(bent, earlier.params, args=args, memory=memory).num_evals
+    assert warm_evals <= 2 * plain_evals
 
 
 def test_the_same_game_again_converges_at_once():
