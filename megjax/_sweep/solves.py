@@ -193,8 +193,6 @@ def sweep(
         problem = make_problem(field, params, args, projection, has_aux)
         build = _stage_build(make_method, points, params)
         check_concrete(params, problem, build, limits)
-        every_point = points.traced(np.arange(points.size), float)
-        check_whole_numbers(build, whole_numbers(every_point), params)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
             raise ValueError("`params` holds NaN or infinity. Start from a finite point.")
         aux_evals = np.int32(bool(has_aux) and limits.max_evals > 1)
@@ -202,6 +200,9 @@ def sweep(
         resources = as_resources(devices, batch_size, max_bytes, params)
         options = Options(resources, bool(has_aux), int(record))
         layout = make_layout(Task(problem, build, params, limits), points, options)
+        # The layout has refused any grid that is too large to list.
+        every_point = points.traced(np.arange(points.size), float)
+        check_whole_numbers(build, whole_numbers(every_point), params)
         with progress_bar(progress, total=points.size, desc="sweep", unit="point") as tell:
             solutions = run_grid(layout, tell)
     solutions = as_reported(solutions, limits)
