@@ -101,7 +101,9 @@ def test_it_keeps_up_with_exact_products_at_two_gradients_a_step(name):
         error, exact_steps = error + d, exact_steps + 1
     assert_allclose(found, ANSWER, atol=1e-7)
     # Exact products end a pure rotation in as many steps as it has pairs, and differences do not.
-    assert state.count <= (3 if name == "bilinear" else 1.3) * exact_steps
+    # There the bound is optimal MEG, which gains (κ - 1) / (κ + 1) in a step, with κ = 20.
+    optimal_steps = np.log(1e-7 / np.linalg.norm(ANSWER)) / np.log(19 / 21)
+    assert state.count <= (optimal_steps if name == "bilinear" else 1.3 * exact_steps)
     assert count <= 2.2 * state.count + 15 and state.num_rejected == 0
 
 
