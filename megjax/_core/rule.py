@@ -60,12 +60,6 @@ def look_ahead(
     )
 
 
-def glide(anchor: Tree, velocity: Tree, ahead: Tree, hyperparams: Hyperparams) -> Tree:
-    """Returns `look_ahead`'s velocity from its point, which tells the field if γ is not 0."""
-    _, extrapolation, momentum, direct_rate, _ = hyperparams
-    return combine((momentum, velocity), (direct_rate / extrapolation, subtract(ahead, anchor)))
-
-
 def commit(
     anchor: Tree,
     velocity: Tree,

@@ -22,6 +22,7 @@ from megjax._core.coefficients import as_hyperparams
 from megjax._core.hyperparams import Hyperparams
 from megjax._core.tree import reciprocal
 from megjax._optim.auto.model import Step
+from megjax._optim.state import select
 
 # Where the loop's params are: at the iterate, at a proposed point, at either probe, or at
 # extragradient's look-ahead point.
@@ -178,10 +179,6 @@ def _watch_progress(control: Control, residual: jax.Array) -> Control:
     )
 
 
-def _select(condition: jax.Array, chosen: Control, other: Control) -> Control:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
 def _probe_rate(
     control: Control, seen: Reading, residual: jax.Array, stride: jax.Array, eps: float, free: bool
 ) -> jax.Array:
@@ -211,7 +208,7 @@ def _renewed(control: Control, seen: Reading) -> tuple[Control, jax.Array]:
     # Before the first probe, η is the step that would move the params by their own size.
     guess = jnp.maximum(seen.size, 1) * reciprocal(seen.field_change)
     step = jnp.where(control.steepness > 0, reciprocal(control.steepness), guess)
-    return _select(renews, control._replace(residual_step=step, record=0 * step), control), renews
+    return select(renews, control._replace(residual_step=step, record=0 * step), control), renews
 
 
 def plan(control: Control, seen: Reading, step: Step, eps: float, free: bool) -> Plan:
@@ -233,11 +230,11 @@ def plan(control: Control, seen: Reading, step: Step, eps: float, free: bool) ->
 
     checked, kept = _checked(control, seen, eps, free)
     checked = _watch_progress(checked, jnp.where(kept, seen.found, seen.residual))
-    control = _select(at_proposal, checked, control)
+    control = select(at_proposal, checked, control)
     accepts = begins = at_iterate | (at_proposal & kept)
     if not free:  # With a new η, the residual at the iterate has to be read again.
         renewed, renews = _renewed(control, seen)
-        control, begins = _select(accepts, renewed, control), accepts & ~renews
+        control, begins = select(accepts, renewed, control), accepts & ~renews
     extragradient = at_look_ahead & (control.probe_rate * secant <= _SAFE)
     looks_again = at_look_ahead & ~extragradient
     skips = at_second & (control.unchecked > 0) & ~step.damped
@@ -262,7 +259,7 @@ def plan(control: Control, seen: Reading, step: Step, eps: float, free: bool) ->
         radius=jnp.maximum(radius, eps * jnp.maximum(seen.size, eps)),
     )
     starts_afresh = (following == ITERATE) | (following == LOOK_AHEAD)
-    control = _select(starts_afresh, without_momentum(control), control)
+    control = select(starts_afresh, without_momentum(control), control)
     residual = jnp.select([accepts, skips], [seen.found, step.residual], seen.residual)
     stride = jnp.where(skips, step.length, seen.velocity)
     rate = _probe_rate(control, seen, residual, stride, eps, free)
