@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._core import entropy
+from megjax._core import entropy, ramps
 from megjax._core.checks import is_traced
 from megjax._core.sets import Ball, Box, Simplex
 from megjax._core.terms import (
     Term,
+    amounts_of,
     axes_of,
     bounds_of,
     check_axis,
@@ -34,7 +35,8 @@ class L1(Term):
 
     With a center of 0 this is the lasso, or with a `ridge` the elastic net. With the present
     holdings as its center it is a proportional cost of trading. Each argument is a number, an array
-    that broadcasts to the params, or a pytree prefix of the params that holds those.
+    that broadcasts to the params, or a pytree prefix of the params that holds those. On complex
+    params it shrinks the modulus.
 
     Args:
         weight: the weight of the absolute value, at least 0.
@@ -63,24 +65,36 @@ class L1(Term):
     ) -> None:
         _check_weight("weight", weight)
         _check_weight("ridge", ridge)
-        check_numbers("center", center)
+        check_numbers("center", center, ("complex floating",))
         if not isinstance(within, Box | None):
             raise TypeError(f"`within` must be a `megjax.sets.Box`, got {within!r}.")
         self.weight, self.center, self.ridge, self.within = weight, center, ridge, within
 
     def __call__(self, params: Tree, step: Tree) -> Tree:
-        leaves, structure = points_of("L1", params)
-        named = {"step": step, "weight": self.weight, "center": self.center, "ridge": self.ridge}
-        terms = [bounds_of(name, value, params, leaves) for name, value in named.items()]
+        return self.smoothed(params, step, None)
 
-        def shrink(x: jax.Array, step: Any, weight: Any, center: Any, ridge: Any) -> jax.Array:
+    def smoothed(self, params: Tree, step: Tree, smoothing: Tree) -> Tree:
+        leaves, structure = points_of("L1", params, real=False)
+        real_parts = [x.real for x in leaves]
+        named = {"step": step, "weight": self.weight, "ridge": self.ridge}
+        terms = [bounds_of(name, value, params, real_parts) for name, value in named.items()]
+        centers = bounds_of("center", self.center, params, leaves)
+
+        def shrink(x: Any, center: Any, amount: Any, step: Any, weight: Any, ridge: Any) -> Any:
             offset, cut = x - center, step * weight
+            if amount is not None:
+                left = offset - ramps.clip(offset, -cut, cut, amount)
+                return center + left / (1 + step * ridge)
             held = jnp.abs(offset) <= cut
-            left = (offset - jnp.sign(offset) * jnp.where(held, 0, cut)) / (1 + step * ridge)
-            return jnp.where(held, center, center + left)
+            direction = jnp.sign(offset)
+            if jnp.iscomplexobj(x):  # JAX gives the sign of a complex number no derivative.
+                direction = offset / jnp.abs(jnp.where(held, 1, offset)).astype(x.dtype)
+            left = offset - direction * jnp.where(held, 0, cut).astype(x.dtype)
+            return jnp.where(held, center, center + left / (1 + step * ridge).astype(x.dtype))
 
-        found = structure.unflatten(map(shrink, leaves, *terms))
-        return found if self.within is None else self.within(found)
+        amounts = amounts_of(smoothing, leaves)
+        found = structure.unflatten(map(shrink, leaves, centers, amounts, *terms))
+        return found if self.within is None else self.within.smoothed(found, step, smoothing)
 
     def tie(self, values: Tree) -> Tree:
         return values
@@ -113,17 +127,20 @@ class GroupL1(Term):
         self.weight, self.axis = weight, axis
 
     def __call__(self, params: Tree, step: Tree) -> Tree:
+        return self.smoothed(params, step, None)
+
+    def smoothed(self, params: Tree, step: Tree, smoothing: Tree) -> Tree:
         leaves, structure = points_of("GroupL1", params, real=False)
         steps = bounds_of("step", step, params, [jnp.abs(x) for x in leaves])
         # By Moreau's identity, the proximal point is what a projection onto a ball takes away.
         if self.axis is None:
-            kept = Ball(self.weight * steps[0].ravel()[0])(leaves)
+            kept = Ball(self.weight * steps[0].ravel()[0]).smoothed(leaves, None, smoothing)
         else:
             kept = []
-            for x, own in zip(leaves, steps, strict=True):
+            for x, own, amount in zip(leaves, steps, amounts_of(smoothing, leaves), strict=True):
                 own = jnp.max(jnp.broadcast_to(own, x.shape), axes_of("GroupL1", self.axis, x))
                 weight = bounds_of("weight", self.weight, own, [own])[0]
-                kept.append(Ball(weight * own, axis=self.axis)(x))
+                kept.append(Ball(weight * own, axis=self.axis).smoothed(x, None, amount))
         return structure.unflatten(map(jnp.subtract, leaves, kept))
 
     def tie(self, values: Tree) -> Tree:
@@ -206,6 +223,9 @@ class KL(Term):
             point = entropy.proximal_point(axes, widen(x), strength, reference)
             found.append(point.astype(x.dtype))
         return structure.unflatten(found)
+
+    def smoothed(self, params: Tree, step: Tree, smoothing: Tree) -> Tree:
+        return self(params, step)  # The logarithm has rounded the corners off already.
 
     def tie(self, values: Tree) -> Tree:
         return Simplex(axis=self.axis).tie(values)

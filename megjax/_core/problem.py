@@ -18,6 +18,7 @@ from megjax._core.checks import cast_like, check_callable, check_like, tracing
 from megjax._core.fields import Field, as_function, call_field
 from megjax._core.multipliers import player_marks
 from megjax._core.projection import Terms, apply_terms, as_terms, tie_scales
+from megjax._core.smoothing import apply_smoothed
 from megjax._core.tree import (
     Array,
     Tree,
@@ -55,6 +56,12 @@ def real_like(leaf: Any) -> np.dtype:
     return np.dtype(np.float64 if finfo(leaf.dtype).bits > 32 else np.float32)
 
 
+def _negligible_step(leaf: Array) -> Array:
+    """Not 0, by which a proximal map may divide, nor so small that a weight times it would be."""
+    info = finfo(real_like(leaf))
+    return xp.zeros_like(leaf, real_like(leaf)) + info.tiny / info.eps
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -68,11 +75,14 @@ class Problem:
             therefore share a step. None if it couples none.
         players: marks the entries that are not multipliers. None if there are no multipliers.
         preconditioner: maps a residual and params to about the inverse Jacobian's product with it.
+        smoothed: `prox` with a further argument, the smoothing of each entry. None unless the
+            method follows a smoothed path.
         step: the η of the natural residual, once `with_step` has chosen it.
         columns: the unit of each unknown, or None for 1.
         rows: the factor on each entry of the field, or None for 1.
         heeds_losses: whether the field is NaN wherever a loss is. None for never.
         nonsmooth: whether `prox` may depend on its steps.
+        nearest: whether the nearest zero is wanted, even if the players would leave it.
     """
 
     field: Callable[[Tree], tuple[Tree, Any, Any]]
@@ -80,11 +90,18 @@ class Problem:
     tie: Callable[[Tree], Tree] | None = None
     players: Tree = None
     preconditioner: Callable[[Tree, Tree], Tree] | None = None
+    smoothed: Callable[[Tree, Tree, Tree], Tree] | None = None
     step: Array = None
     columns: Tree = None
     rows: Tree = None
     heeds_losses: Array = None
     nonsmooth: bool = dataclasses.field(default=False, metadata={"static": True})
+    nearest: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def is_equations(self) -> bool:
+        """Whether any zero of the field will do, so that its order and signs mean nothing."""
+        return self.nearest and self.prox is None
 
     @property
     def work(self) -> float:
@@ -118,8 +135,8 @@ class Problem:
         """Turns one step, or one for each entry, into those of the user's own `prox`."""
         if not self.nonsmooth:
             return None
-        if step is None:  # Not 0, by which a proximal map may divide.
-            return each(lambda w: xp.zeros_like(w, real_like(w)) + finfo(real_like(w)).tiny, params)
+        if step is None:
+            return each(_negligible_step, params)
         if flatten(step)[1] != flatten(params)[1]:
             step = each(lambda _: step, params)
         steps = each(
@@ -250,3 +267,14 @@ def make_problem(
     tie = stage(_call_tie, (terms, dtypes), sizes)
     coupled = None if tie.program.trace.returns_inputs else tie
     return dataclasses.replace(free, prox=proximal, tie=coupled, nonsmooth=terms.nonsmooth)
+
+
+def with_smoothing(problem: Problem, params: Tree, projection: Any, prox: Any) -> Problem:
+    """Adds the smoothed proximal map, if there is one and the params share one real dtype."""
+    dtypes = {leaf.dtype.name for leaf in jax.tree.leaves(params)}
+    if problem.prox is None or dtypes not in ({"float32"}, {"float64"}):
+        return problem
+    smoothed = stage(apply_smoothed, as_terms(projection, prox), params, params, params)
+    if smoothed.output_types is None:
+        return problem
+    return dataclasses.replace(problem, smoothed=smoothed)

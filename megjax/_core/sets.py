@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from megjax._core import simplex
+from megjax._core import ramps, simplex
 from megjax._core.checks import check_real_scalar, is_traced
 from megjax._core.projection import ConvexSet, average_in_groups
 from megjax._core.terms import (
     Term,
+    amounts_of,
     axes_of,
     bounds_of,
     check_axis,
@@ -82,16 +83,17 @@ class Box(Term, ConvexSet):
         _check_order(self.lower, self.upper)
 
     def __call__(self, params: Tree) -> Tree:
+        return self.smoothed(params, None, None)
+
+    def smoothed(self, params: Tree, step: Tree, smoothing: Tree) -> Tree:
         leaves, structure = points_of("Box", params)
         lower = bounds_of("lower", self.lower, params, leaves)
         upper = bounds_of("upper", self.upper, params, leaves)
 
-        def clip(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-            # `jnp.clip` would have a derivative of ½ on a bound, which is no projector.
-            clipped = jnp.where(x <= low, low, jnp.where(x >= high, high, x))
-            return spoil_unless(low <= high, clipped)
+        def clip(x: jax.Array, low: jax.Array, high: jax.Array, amount: Any) -> jax.Array:
+            return spoil_unless(low <= high, ramps.clip(x, low, high, amount))
 
-        return structure.unflatten(map(clip, leaves, lower, upper))
+        return structure.unflatten(map(clip, leaves, lower, upper, amounts_of(smoothing, leaves)))
 
     def tie(self, values: Tree) -> Tree:
         return values
@@ -139,18 +141,22 @@ class Ball(Term, ConvexSet):
         self.radius, self.center, self.axis = radius, center, axis
 
     def __call__(self, params: Tree) -> Tree:
+        return self.smoothed(params, None, None)
+
+    def smoothed(self, params: Tree, step: Tree, smoothing: Tree) -> Tree:
         leaves, structure = points_of("Ball", params, real=False)
+        amounts = amounts_of(smoothing, leaves)
         wide = list(map(widen, leaves))
         centers = bounds_of("center", self.center, params, wide)
         if self.axis is None:
             radius = jnp.asarray(self.radius, scalar_dtype(wide))
-            return structure.unflatten(_into_ball(leaves, centers, radius, None))
+            return structure.unflatten(_into_ball(leaves, centers, radius, None, amounts[0]))
         found = []
         radii = for_each_leaf("radius", self.radius, params)
-        for x, center, radius in zip(leaves, centers, radii, strict=True):
+        for x, center, radius, amount in zip(leaves, centers, radii, amounts, strict=True):
             axes = axes_of("Ball", self.axis, x)
             radius = for_each_slice("radius", radius, widen(x), axes, "the balls")
-            found += _into_ball([x], [center], radius, axes)
+            found += _into_ball([x], [center], radius, axes, amount)
         return structure.unflatten(found)
 
     def tie(self, values: Tree) -> Tree:
@@ -161,7 +167,7 @@ class Ball(Term, ConvexSet):
 
 
 def _into_ball(
-    leaves: list[jax.Array], centers: list[jax.Array], radius: jax.Array, axes: Any
+    leaves: list[jax.Array], centers: list[jax.Array], radius: jax.Array, axes: Any, smoothing: Any
 ) -> list[jax.Array]:
     """Projects the leaves together onto one ball, or one leaf's slices along `axes` onto theirs."""
     offsets = [widen(x) - center for x, center in zip(leaves, centers, strict=True)]
@@ -172,8 +178,16 @@ def _into_ball(
     square = sum(jnp.sum((x * x.conj()).real, axes, keepdims=axes is not None) for x in offsets)
     # The root has no derivative at 0, and an infinite radius would put NaN in the gradient.
     length = jnp.sqrt(jnp.where(square == 0, 1, square))
-    inside = jnp.where(square == 0, 0, length / unit) < radius
-    shrink = spoil_unless(radius >= 0, jnp.where(inside, 0, radius) / length)
+    distance = jnp.where(square == 0, 0, length / unit)
+    inside = distance < radius
+    shrink = jnp.where(inside, 0, radius) / length
+    if smoothing is not None:
+        # The offset is divided by `max(distance, radius) / radius`, whose corner is rounded off.
+        excess = ramps.ramp(distance - radius, smoothing.max(axes, keepdims=axes is not None))
+        inside = excess == 0
+        finite_radius = jnp.where(inside, 1, radius)
+        shrink = finite_radius / (finite_radius + excess) / unit
+    shrink = spoil_unless(radius >= 0, shrink)
     return [
         jnp.where(inside, x, (center + shrink.astype(offset.dtype) * offset).astype(x.dtype))
         for x, center, offset in zip(leaves, centers, offsets, strict=True)
@@ -271,25 +285,33 @@ class Simplex(Term, ConvexSet):
             return self._segments
         return simplex.Axes(axes_of("Simplex", self.axis, x))
 
-    def _project(self, x: jax.Array, total: Any) -> jax.Array:
+    def _project(self, x: jax.Array, total: Any, smoothing: Any) -> jax.Array:
         layout, wide = self._layout(x), widen(x)
         if isinstance(layout, simplex.Segments):
             total = jnp.broadcast_to(jnp.asarray(total, wide.dtype), layout.count)
         else:
             total = for_each_slice("total", total, wide, layout.axes, "the simplices")
-        return simplex.project(layout, wide, spoil_unless(total >= 0, total)).astype(x.dtype)
+        total = spoil_unless(total >= 0, total)
+        if smoothing is None:
+            return simplex.project(layout, wide, total).astype(x.dtype)
+        return ramps.onto_simplices(layout, wide, total, smoothing)
 
     def __call__(self, params: Tree) -> Tree:
+        return self.smoothed(params, None, None)
+
+    def smoothed(self, params: Tree, step: Tree, smoothing: Tree) -> Tree:
         leaves, structure = points_of("Simplex", params)
+        amounts = amounts_of(smoothing, leaves)
         if self.axis is not None or len(leaves) == 1:
             totals = for_each_leaf("total", self.total, params)
-            return structure.unflatten(map(self._project, leaves, totals))
+            return structure.unflatten(map(self._project, leaves, totals, amounts))
         if self._segments is not None:
             raise ValueError(
                 f"`segments` describes one array, but the params have {len(leaves)}. Pass a pytree "
                 "prefix as `projection`, with the `Simplex` in the place of its array."
             )
-        joined = self._project(jnp.concatenate([x.ravel() for x in leaves]), self.total)
+        shared = None if smoothing is None else amounts[0].max()
+        joined = self._project(jnp.concatenate([x.ravel() for x in leaves]), self.total, shared)
         parts = jnp.split(joined, list(itertools.accumulate(x.size for x in leaves[:-1])))
         return structure.unflatten(
             part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, leaves, strict=True)

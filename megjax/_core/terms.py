@@ -1,5 +1,6 @@
 """What sets and penalties share: they are pytrees, with checked data that fit the params."""
 
+import abc
 from typing import Any, ClassVar, Self
 
 import jax
@@ -31,6 +32,13 @@ class Term(Structured):
         vars(built).update(zip(cls._data + cls._static, (*data, *static), strict=True))
         return built
 
+    @abc.abstractmethod
+    def smoothed(self, params: Tree, step: Tree, smoothing: Tree) -> Tree:
+        """Returns the proximal point with its corners rounded off, as in `ramps`.
+
+        `step` and `smoothing` are laid out like the params, and are constant over coupled entries.
+        """
+
     def __repr__(self) -> str:
         shown = (f"{name}={getattr(self, name)!r}" for name in self._data + self._static)
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -58,6 +66,11 @@ def points_of(name: str, params: Tree, real: bool = True) -> tuple[list[jax.Arra
     return [
         x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float) for x in arrays
     ], structure
+
+
+def amounts_of(smoothing: Tree, leaves: list[jax.Array]) -> list[Any]:
+    """Returns the smoothing of each leaf, or None for each if there is none."""
+    return [None] * len(leaves) if smoothing is None else jax.tree.leaves(smoothing)
 
 
 def is_leaf(tree: Tree) -> bool:

@@ -22,7 +22,7 @@ SKETCH_SIZE = 16
 _MOST_SHIFTS = 8
 # With σ at twice the rate of dynamics that run away, the step would be as long as Newton's. A field
 # that grows exponentially would then miss its prediction by 72%, and at this factor by 28%.
-_FOLLOWING = 2.5
+FOLLOWING = 2.5
 
 
 class System(NamedTuple):
@@ -129,6 +129,18 @@ def ridge(size: Array) -> Array:
     return info.eps**0.85 * size + info.tiny**0.5
 
 
+def runaway_along(move: Array, change: Array, wanted: Array, image: Array, known: Array) -> Array:
+    """Returns the rate at which the dynamics run away, from `known` up.
+
+    It looks within the plane of `move` and the unit vector `wanted`, which A maps to `change` and
+    `image`.
+    """
+    eps, shrink = float(finfo(wanted.dtype).eps), reciprocal(xp.sqrt(square(move)))
+    plane, images = xp.stack([shrink * move, wanted]), xp.stack([shrink * change, image])
+    moves, mixed = (xp.dot(plane, x.T, precision="highest") for x in (plane, images))
+    return xp.fmax(known, runaway_rate(*on_plane(moves, mixed, eps), eps))
+
+
 class _Search(NamedTuple):
     """The search for σ, which is the sum of two parts.
 
@@ -165,7 +177,7 @@ def shifted_direction(
         radius: as in `LinearSolver.direction`.
         nearby: likewise.
     """
-    like, eps = xp.zeros_like(wanted), float(finfo(wanted.dtype).eps)
+    like = xp.zeros_like(wanted)
 
     def try_shift(last: _Search) -> _Search:
         move, change, inverse = solve(last.following + last.shortening)
@@ -173,12 +185,9 @@ def shifted_direction(
         is_first, damped = last.tries == 0, last.shortening > 0
 
         # Newton's step goes against any dynamics that run away. A σ above their rate turns it.
-        plane = xp.stack([move * reciprocal(length), wanted])
-        images = xp.stack([change * reciprocal(length), image])
-        moves, mixed = (xp.dot(plane, x.T, precision="highest") for x in (plane, images))
-        rate = xp.fmax(runaway, runaway_rate(*on_plane(moves, mixed, eps), eps))
+        rate = runaway_along(move, change, wanted, image, runaway)
         turns_round = is_first & (rate > 0) & (length > nearby)
-        following = xp.where(turns_round, _FOLLOWING * rate, last.following)
+        following = xp.where(turns_round, FOLLOWING * rate, last.following)
 
         # On a monotone system, σ = 1 / radius is enough. From there σ falls towards the least that
         # is enough, without passing it, because `σ |y|` rises with σ.

@@ -19,12 +19,13 @@ from megjax._core.constraints import JointField, lagrangian
 from megjax._core.fields import Field
 from megjax._core.hyperparams import Hyperparams
 from megjax._core.multipliers import Multipliers
-from megjax._core.problem import Problem, make_problem, real_like, with_prices
+from megjax._core.problem import Problem, make_problem, real_like, with_prices, with_smoothing
 from megjax._core.solution import ConvergenceWarning, Scaling, Solution, Status
-from megjax._core.tree import Tree
+from megjax._core.tree import Tree, dimension
 from megjax._geometry.certificate import precision
+from megjax._linalg.dense import Dense
 from megjax._optim.stepping import find_auto_state, find_state
-from megjax._solver.choice import self_tuning
+from megjax._solver.choice import MOST_SMOOTHED, self_tuning
 from megjax._solver.coordinates import Signs, iterate
 from megjax._solver.head_start import HeadStart, as_sizes, filled, from_solution
 from megjax._solver.history import without_nan
@@ -148,6 +149,7 @@ def solve(
     prox: Any = None,
     compiled: bool | None = None,
     preconditioner: Any = None,
+    nearest: bool = False,
 ) -> Solution:
     """Finds a point where the game's field vanishes, or an equilibrium under constraints.
 
@@ -196,6 +198,8 @@ def solve(
         preconditioner: a function `preconditioner(residual, params, *args)`, linear in `residual`,
             that is near the product of the inverse Jacobian with it. It changes only the linear
             solves, those of derivatives included, so it is valid under constraints.
+        nearest: whether to go to the zero that Newton's method finds from the start, even one that
+            gradient play would leave. The order and the signs of the equations then do not matter.
 
     Returns:
         A `Solution`. A failure is a status, with finite params.
@@ -218,6 +222,13 @@ def solve(
         raise TypeError(f"`compiled` must be True, False or None, got {compiled!r}.")
     sizes = as_sizes(scale, params)
     tunes_itself = method is None or isinstance(method, str)
+    if not isinstance(nearest, bool | np.bool_):
+        raise TypeError(f"`nearest` must be True or False, got {nearest!r}.")
+    if nearest and (not tunes_itself or method == "meg"):
+        raise ValueError(
+            "`nearest=True` needs a method that can reach a zero which gradient play would leave. "
+            'Leave `method` out, or pass "newton" or "gmres".'
+        )
     warm = tunes_itself and (earlier is not None or multipliers is not None)
     constraints = {"equalities": equalities, "inequalities": inequalities}
     priced = equalities is not None or inequalities is not None
@@ -239,9 +250,18 @@ def solve(
     if warm and priced and multipliers is not None:
         head = head._replace(priced=np.True_ if earlier is None else earlier.converged)
     limits = make_limits(params, rtol, atol, max_evals)._replace(warm=np.bool_(warm), typical=sizes)
-    problem = make_problem(field, params, args, projection, has_aux, prox, preconditioner)
     name = method if isinstance(method, str) else None
-    tuner = self_tuning(name, params, problem.work, memory, limits.max_evals, scale is not None)
+
+    def problem_of(params: Tree, smoothed: bool) -> Problem:
+        problem = make_problem(field, params, args, projection, has_aux, prox, preconditioner)
+        problem = dataclasses.replace(problem, nearest=bool(nearest))
+        return with_smoothing(problem, params, projection, prox) if smoothed else problem
+
+    may_be_dense = name == "newton" or (method is None and dimension(params) <= MOST_SMOOTHED)
+    problem = problem_of(params, may_be_dense)
+    tuner = self_tuning(name, problem, params, memory, limits.max_evals, scale is not None)
+    if not isinstance(tuner.solver, Dense):
+        problem = dataclasses.replace(problem, smoothed=None)
     chosen = tuner if tunes_itself else make_fixed_method("method", method, params)
     is_concrete = not stepping.is_transformed(problem, params, head, limits)
     if tunes_itself and is_concrete and all(len(x.devices()) == 1 for x in jax.tree.leaves(params)):
@@ -254,7 +274,7 @@ def solve(
     if in_shard_map():  # Shards may share the start, and yet not the iterates.
         reached = jax.eval_shape(lambda w: problem.value(problem.project(w)), params)
         params = vary_like(params, reached, chosen, limits, head)
-        problem = make_problem(field, params, args, projection, has_aux, prox, preconditioner)
+        problem = problem_of(params, problem.smoothed is not None)
     debug_nans = bool(record and jax.config.jax_debug_nans)  # type: ignore[attr-defined]
     extras = _Extras(bool(has_aux), int(record), bool(progress), debug_nans)
     turns = _SELF_TUNING_TURNS if tunes_itself else _GIVEN_TURNS

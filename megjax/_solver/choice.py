@@ -2,7 +2,7 @@
 
 | the game | the method |
 |---|---|
-| has at most 16 unknowns | `"newton"` |
+| has at most 16 unknowns, or 400 with a cheap field and bounds that can be smoothed | `"newton"` |
 | can afford a basis that spans all its unknowns, or has 48 vectors or more | `"gmres"` |
 | any other | `"meg"` |
 """
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from megjax._core.checks import check_count, is_traced
+from megjax._core.problem import Problem
 from megjax._core.tree import Tree, dimension, is_double, is_whole
 from megjax._linalg.dense import Dense
 from megjax._linalg.gmres import Gmres
@@ -22,7 +23,12 @@ from megjax._solver.tuned import SelfTuning
 
 NAMES = ("newton", "meg", "gmres")
 
-_MOST_DENSE = 16
+# A dense Jacobian pays up to so many unknowns: in any game, and with bounds that can be smoothed.
+_MOST_DENSE, MOST_SMOOTHED = 16, 400
+# In the second case, its products may take as long as reading so many numbers.
+_JACOBIAN_WORK = 2**28
+# Only the dense method is blind to the order of equations, so it takes them while memory allows.
+_MOST_EQUATIONS = 4096
 # A dense Jacobian is the default only if the budget allows this many of them.
 _FEWEST_JACOBIANS = 4
 # A shorter basis than this gains too little over MEG to pay for its passes over memory.
@@ -65,26 +71,31 @@ def _basis_within(room: int, size: int) -> int:
     return next(basis for basis in range(min(room, size), 0, -1) if copies(basis) <= room)
 
 
-def _default_name(params: Tree, basis: int, max_evals: Any) -> str:
-    size = dimension(params)
-    affordable = is_traced(max_evals) or max_evals >= _FEWEST_JACOBIANS * size
-    on_one_device = all(map(is_whole, jax.tree.leaves(params)))
-    if basis == size <= _MOST_DENSE and affordable and on_one_device:
-        return "newton"
-    return "gmres" if basis == size or basis >= _LONG_BASIS else "meg"
+def _most_dense(problem: Problem) -> float:
+    """Returns the most unknowns for which the dense method is the default."""
+    if problem.is_equations:
+        return _MOST_EQUATIONS
+    if problem.smoothed is None:
+        return _MOST_DENSE
+    return max(_MOST_DENSE, min(MOST_SMOOTHED, _JACOBIAN_WORK / problem.work))
 
 
 def self_tuning(
-    name: str | None, params: Tree, work: float, memory: int | None, max_evals: Any, rescales: bool
+    name: str | None,
+    problem: Problem,
+    params: Tree,
+    memory: int | None,
+    max_evals: Any,
+    rescales: bool,
 ) -> SelfTuning:
-    """Returns the method of this `name`, or for None the default for a field with this `work`."""
+    """Returns the method of this `name`, or for None the default."""
     if name is not None and name not in NAMES:
         raise ValueError(
             f'`method` must be "newton", "meg" or "gmres" if it is a name, got {name!r}. '
             "Leave it out to have one chosen."
         )
     size = dimension(params)
-    basis, trend = _affordable_basis(size, work), 3 if size > _LARGE else 6
+    basis, trend = _affordable_basis(size, problem.work), 3 if size > _LARGE else 6
     if memory is not None:
         check_count("memory", memory, _FEWEST_COPIES, " copies of the params")
         trend = min(trend, 1 + (memory - _FEWEST_COPIES) // 8)
@@ -92,7 +103,14 @@ def self_tuning(
     elif name == "gmres":
         basis = max(basis, min(_LONG_BASIS, size))
 
-    name = name or _default_name(params, basis, max_evals)
+    if name is None:
+        in_budget = is_traced(max_evals) or max_evals >= _FEWEST_JACOBIANS * size
+        in_memory = memory is None or basis == size
+        on_one_device = all(map(is_whole, jax.tree.leaves(params)))
+        if size <= _most_dense(problem) and in_budget and in_memory and on_one_device:
+            name = "newton"
+        else:
+            name = "gmres" if basis == size or basis >= _LONG_BASIS or problem.nearest else "meg"
     solver: LinearSolver = Dense(size) if name == "newton" else Meg()
     if name == "gmres":
         # One pass of Gram-Schmidt loses orthogonality only as the residual nears rounding, and

@@ -9,6 +9,7 @@ residual rises.
 The *mismatch* of a step is the share of the residual by which the field missed that prediction.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ from megjax._core.tree import (
 from megjax._geometry.face import linear_model
 from megjax._linalg.jacobian import Map
 from megjax._linalg.linear import SKETCH_SIZE, Direction, LinearSolver, Model, Sketch, System
+from megjax._solver.bounded import Wishes, bounded_model
 from megjax._solver.run import Run
 from megjax._solver.trial import Origin, Point, attempt, moved, origin_of
 
@@ -156,7 +158,7 @@ def after_step(state: Newton, outcome: Outcome, deepest: Array, free: bool, eps:
         state: that before the step.
         outcome: see `Outcome`.
         deepest: the most products that a linear solve could take now.
-        free: whether the game has no projection.
+        free: whether the model holds wherever the field is affine, as it does not on one face.
         eps: the machine epsilon.
     """
     search, left = outcome.search, outcome.left
@@ -195,28 +197,68 @@ def after_step(state: Newton, outcome: Outcome, deepest: Array, free: bool, eps:
 
 
 class _Linear(NamedTuple):
-    """The linear model of a step, for the Jacobian times `unit` and a residual of norm 1."""
+    """The linear model of a step, for the Jacobian times `unit` and a residual of norm 1.
 
-    solver: LinearSolver
-    system: System
+    Attributes:
+        origin: where the step begins.
+        model: see `Model`.
+        direction: maps a radius, in the model's units, to a solution.
+        unit: the factor on the Jacobian.
+        precondition: the preconditioner that the origin and the model include, or None.
+    """
+
+    origin: Origin
     model: Model
+    direction: Callable[[Array], Direction]
     unit: Array
     precondition: Map | None
 
 
+def _linearized(
+    game: Problem, solver: LinearSolver, run: Run, state: Newton, wishes: Wishes, budget: Array
+) -> _Linear:
+    """Takes all the products of a step."""
+    if game.smoothed is not None:
+        origin = origin_of(game, run)
+        bounded = bounded_model(game, origin, wishes)
+        return _Linear(origin, bounded, lambda _: bounded.held, origin.scale, None)
+
+    product, precondition = linear_model(game, run.params, run.value)
+    origin = origin_of(game, run, precondition)
+    unit = xp.where(state.steepness > 0, reciprocal(state.steepness), origin.scale)
+    accuracy = xp.clip(state.mismatch, min(10 * epsilon(run.params), _LOOSEST), _LOOSEST)
+    system = System(
+        product=lambda u: combine((unit, product(u))),
+        residual=combine((origin.scale, origin.natural)),
+        target=xp.maximum(wishes.target, accuracy),
+        most_products=xp.minimum(state.depth, budget - 1),
+        previous=state.previous,
+        shift=wishes.shift * unit,
+    )
+    model, nearby = solver.model(system), wishes.nearby * origin.scale / unit
+
+    def direction(radius: Array) -> Direction:
+        # A shift ties each equation to one unknown, so a step for mere equations is cut instead.
+        radius = xp.full_like(radius, np.inf) if game.is_equations else radius
+        return solver.direction(system, model, radius, nearby)
+
+    return _Linear(origin, model, direction, unit, precondition)
+
+
 def _search(
-    game: Problem, origin: Origin, linear: _Linear, radius: Array, nearby: Array, budget: Array
+    game: Problem, linear: _Linear, radius: Array, budget: Array
 ) -> tuple[Point, Search, Direction]:
     """Finds a radius at which the model holds, from `radius` on, and takes that step.
 
     Returns the point, how the search went, and the scalars of the last direction.
     """
-    solver, system, model, unit, precondition = linear
+    origin, model, _, unit, precondition = linear
     stride = unit / origin.scale  # The length in the params of 1 in the model.
+    of_field = game.smoothed is not None
 
     def try_one(carry: tuple[Point, Search, Direction]) -> tuple[Point, Search, Direction]:
         best, last, _ = carry
-        direction = solver.direction(system, model, last.radius / stride, nearby / stride)
+        direction = linear.direction(last.radius / stride)
         # What a shift has not shortened enough is cut.
         kept = xp.fmin(last.radius / (stride * direction.length), 1)
         length = kept * stride * direction.length
@@ -224,12 +266,16 @@ def _search(
         change = combine((kept / origin.scale, direction.change))
         share = xp.where(last.wary, _SHORT_OF_BOUNDARY, 1.0)
         rounding = model.steepness / unit * length
-        found, mismatch = attempt(game, origin, move, change, rounding, share, precondition)
+        found, mismatch = attempt(
+            game, origin, move, change, rounding, share, precondition, of_field
+        )
 
         # Where the Jacobian is singular, rounding can send a step straight against the dynamics.
         # It then has to show a gain.
-        (uphill,) = inner_products([(direction.move, system.residual)])
+        (uphill,) = inner_products([(direction.move, combine((origin.scale, origin.natural)))])
         is_sound = (uphill < direction.length / 2) | (found.residual < _IDLE)
+        if game.is_equations:  # There are no dynamics, so every step has to show a gain.
+            is_sound = found.residual < 1
         taken = (mismatch <= _ALLOWED) & is_sound & (length > 0)
         if game.prox is not None:  # A change of face is no sign that the dynamics lead uphill.
             taken &= (found.residual < best.residual) | (mismatch <= _EASY)
@@ -262,28 +308,19 @@ def newton_step(
     game: Problem, _: Tree, solver: LinearSolver, run: Run, state: Newton, aim: Array, budget: Array
 ) -> Stepped:
     """Takes one step within `budget`. `aim` is the share of the residual that is good enough."""
-    eps, free = epsilon(run.params), game.prox is None
-    product, precondition = linear_model(game, run.params, run.value)
-    origin = origin_of(game, run, precondition)
-    unit = xp.where(state.steepness > 0, reciprocal(state.steepness), origin.scale)
-    accuracy = xp.clip(state.mismatch, min(10 * eps, _LOOSEST), _LOOSEST)
-    system = System(
-        product=lambda u: combine((unit, product(u))),
-        residual=combine((origin.scale, origin.natural)),
-        target=xp.maximum(aim / 2, accuracy),
-        most_products=xp.minimum(state.depth, budget - 1),
-        previous=state.previous,
-        shift=state.shift * unit,
+    eps, size = epsilon(run.params), norm(run.params)
+    free = game.prox is None or game.smoothed is not None
+    follows = (state.followed < _MOST_FOLLOWED) & (not game.nearest)
+    wishes = Wishes(
+        shift=xp.zeros_like(state.shift) if game.is_equations else state.shift,
+        target=aim / 2,
+        radius=xp.where(state.radius > 0, state.radius, xp.maximum(size, 1)),
+        nearby=xp.where(follows, _NEARBY * size, np.inf),
+        affordable=budget > 0,
     )
-    model = solver.model(system)
-
-    size = norm(run.params)
-    radius = xp.where(state.radius > 0, state.radius, xp.maximum(size, 1))
-    nearby = xp.where(state.followed < _MOST_FOLLOWED, _NEARBY * size, np.inf)
-    linear = _Linear(solver, system, model, unit, precondition)
-    point, search, direction = _search(
-        game, origin, linear, radius, nearby, budget - model.products
-    )
+    linear = _linearized(game, solver, run, state, wishes, budget)
+    origin, model, _, unit, precondition = linear
+    point, search, direction = _search(game, linear, wishes.radius, budget - model.products)
 
     outcome = Outcome(search, point.residual, model.finished, direction.follows)
     deepest = xp.minimum(xp.maximum(2 * run.num_evals, DEEP), solver.most_products)
@@ -302,7 +339,8 @@ def newton_step(
         before, now = (norm(game.natural(x.params, x.value)) for x in (run, after))
         after = after._replace(merit=run.merit + xp.log(now * reciprocal(before)))
     # The Jacobian on the face of a set is often singular, and harmlessly so.
-    if free or game.nonsmooth:
+    in_a_box = game.smoothed is not None and game.tie is None and game.players is None
+    if game.prox is None or game.nonsmooth or in_a_box:
         condition = model.steepness * direction.inverse
         same_jacobian = search.mismatch <= AFFINE
         known = xp.where(same_jacobian | (not free), run.condition, 1)

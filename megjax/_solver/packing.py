@@ -82,9 +82,8 @@ class Packing:
 
     def problem(self, problem: Problem) -> Problem:
         """Returns the same game on packed params, without its aux."""
-        functions = {
-            name: getattr(problem, name) for name in ("field", "prox", "tie", "preconditioner")
-        }
+        names = "field", "prox", "tie", "preconditioner", "smoothed"
+        functions = {name: getattr(problem, name) for name in names}
         packed: Any = {
             name: f and _Packed(f, self, name == "field") for name, f in functions.items()
         }

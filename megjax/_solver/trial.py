@@ -16,6 +16,7 @@ from megjax._core.tree import (
     reciprocal,
     scaled_norm,
     select,
+    subtract,
 )
 from megjax._linalg.jacobian import Map
 from megjax._solver.run import Run
@@ -65,6 +66,7 @@ def attempt(
     rounding: Any = 0,
     share: Any = None,
     precondition: Map | None = None,
+    of_field: bool = False,
 ) -> tuple[Point, Array]:
     """Makes a move, for one evaluation.
 
@@ -73,6 +75,7 @@ def attempt(
         origin: where the move begins.
         move: the change in the params.
         change: the change in the residual vector that is predicted for it.
+        of_field: whether `change` is that of the field, whose residual is then the prediction.
         rounding: the move's length times the field's steepness, to which its rounding is due.
         share: if below 1, the move ends that far towards its projected end.
         precondition: that of the origin.
@@ -87,7 +90,10 @@ def attempt(
     value = game.value(params)
     found = game.natural(params, value)
     found = found if precondition is None else precondition(found)
-    error = combine((1, found), (-1, origin.natural), (-1, change))
+    if of_field:
+        error = subtract(found, game.natural(params, combine((1, origin.value), (1, change))))
+    else:
+        error = combine((1, found), (-1, origin.natural), (-1, change))
     mismatch = scaled_norm(error, origin.scale) - epsilon(params) * rounding * origin.scale
     residual = xp.fmin(scaled_norm(found, origin.scale), np.inf)
     return Point(params, value, residual), xp.maximum(xp.fmin(mismatch, np.inf), 0)

@@ -127,6 +127,9 @@ class _Turn(NamedTuple):
     def hand_over(self, run: Run) -> Run:
         state, aim = run.state, xp.exp(self.goal - run.merit)
         budget = xp.where(self.wants_fallback(run), run.budget(self.limits), np.int32(0))
+        if self.game.is_equations:  # Extragradient would depend on their order and signs.
+            afresh = state.newton._replace(radius=xp.zeros_like(aim), since_halved=np.int32(0))
+            return run._replace(state=state._replace(newton=afresh._replace(gaining=np.True_)))
         steepness = state.newton.steepness
         after, fallback = fall_back(self.game, run, state.fallback, steepness, aim, budget)
         spent, gain = after.num_evals - run.num_evals, run.merit - after.merit
