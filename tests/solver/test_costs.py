@@ -1,5 +1,7 @@
 """What self-tuning spends: its method follows the field's cost, and keeps up with its peers."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,7 +68,10 @@ def test_the_work_is_what_a_field_reads_plus_an_eighth_of_its_arithmetic(field, 
 def test_the_method_follows_the_size_the_work_and_the_memory(size, passes, options, name, products):
     usual = {"name": None, "memory": None, "max_evals": 10**5, "rescales": True}
     params = jax.ShapeDtypeStruct((size,), np.float32)
-    solver = self_tuning(params=params, work=passes * size, **usual | options).solver
+    game = types.SimpleNamespace(
+        work=passes * size, smoothed=None, nearest=False, is_equations=False
+    )
+    solver = self_tuning(problem=game, params=params, **usual | options).solver
     assert solver.name == name and products in (None, solver.most_products)
 
 
