@@ -18,7 +18,8 @@ import numpy as np
 import megjax
 from benchmarks.harness import Config, Table
 
-_PACKAGES = ("megjax", "jax", "jaxlib", "optax", "lineax", "optimistix", "mpax", "numpy", "scipy")
+_PEERS = ("lineax", "optimistix", "mpax", "qpax")
+_PACKAGES = ("megjax", "jax", "jaxlib", "optax", *_PEERS, "numpy", "scipy")
 
 
 def hardware(config: Config) -> str:

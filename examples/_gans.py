@@ -3,14 +3,17 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.axes import Axes
 from sklearn.datasets import load_digits
 
 import megjax
+
+if TYPE_CHECKING:  # The benchmarks draw nothing, and run without matplotlib.
+    from matplotlib.axes import Axes
 
 Layers = list[tuple[jax.Array, jax.Array]]
 Params = dict[str, Layers]
@@ -131,7 +134,7 @@ def digits() -> Gan:
     return Gan((16, 64, 64), (64, 64, 1), draw, error, "Fréchet distance on pixels")
 
 
-def show(axes: Axes, samples: jax.Array | np.ndarray, title: str) -> None:
+def show(axes: "Axes", samples: jax.Array | np.ndarray, title: str) -> None:
     """Draws points in the plane, or a grid of 8 × 8 images."""
     if samples.shape[1] == 2:
         axes.scatter(*samples[:1000].T, s=3, alpha=0.5, linewidths=0)

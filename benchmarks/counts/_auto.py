@@ -20,8 +20,16 @@ _OPTIMIZER = megjax.auto_meg()
 _SETS = {"box": Box(0, 1), "simplex": Simplex(10.0), "ball": Ball(3.0)}
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _loop(field: Callable, start: Any, args: tuple, rtol: float, weight: float) -> tuple[Any, Any]:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def optax_loop(
+    optimizer: optax.GradientTransformation,
+    field: Callable,
+    start: Any,
+    args: tuple,
+    rtol: float,
+    weight: float = 1.0,
+    cap: int = CAP,
+) -> tuple[Any, Any]:
     """Returns the first params whose gradient is within `rtol`, and the gradients up to there."""
 
     def gradient(params: Any) -> Any:
@@ -29,20 +37,20 @@ def _loop(field: Callable, start: Any, args: tuple, rtol: float, weight: float) 
 
     def call(carry: tuple) -> tuple:
         params, state, value, count = carry
-        updates, state = _OPTIMIZER.update(value, state, params)
+        updates, state = optimizer.update(value, state, params)
         params = optax.apply_updates(params, updates)
         return params, state, gradient(params), count + 1
 
-    first = start, _OPTIMIZER.init(start), gradient(start), 1
+    first = start, optimizer.init(start), gradient(start), 1
     goal = rtol * optax.tree.norm(first[2])
-    goes_on = lambda carry: ~(optax.tree.norm(carry[2]) <= goal) & (carry[3] < CAP)  # noqa: E731
+    goes_on = lambda carry: ~(optax.tree.norm(carry[2]) <= goal) & (carry[3] < cap)  # noqa: E731
     params, _, _, count = jax.lax.while_loop(goes_on, call, first)
     return params, count
 
 
 def gradients(problem: Problem, rtol: float, weight: float = 1.0) -> tuple[int, float | None]:
     """Returns the count, or the cap after a failure, and the largest error if that is known."""
-    params, count = _loop(problem.field, problem.start, problem.args, rtol, weight)
+    params, count = optax_loop(_OPTIMIZER, problem.field, problem.start, problem.args, rtol, weight)
     count = int(count) if problem.relative_residual(params) <= 1.1 * rtol else CAP
     if problem.solution is None:
         return count, None

@@ -22,7 +22,7 @@ from benchmarks.searches.loops import Loop, by_optuna, check_agreement, on_devic
 # Each task with the steps of a run.
 _STEPS = {"GTD2": 4000, "mean GAN": 4000, "digits GAN": 300}
 _GRID = {"rate": np.geomspace(1e-4, 1e-2, 4), "lookahead": np.linspace(0, 35, 4)}
-_POINTS = list(itertools.product(*(axis.tolist() for axis in _GRID.values())))
+POINTS = list(itertools.product(*(axis.tolist() for axis in _GRID.values())))
 # The batches in an epoch, and those that the second peer stacks for one compiled call.
 _EPOCH, _STACK = 200, 100
 
@@ -92,10 +92,10 @@ class Training:
 
     def step_seconds(self) -> float:
         """Returns the time of one run's step inside a compiled loop, where it is shortest."""
-        numbers = self._start(*_POINTS[0])[1]
+        numbers = self._start(*POINTS[0])[1]
 
         def epochs() -> Any:
-            carry = self._start(*_POINTS[0])[0]
+            carry = self._start(*POINTS[0])[0]
             for _ in range(10):
                 carry = self._scan(carry, self.arrays, *numbers)
             return carry
@@ -120,7 +120,7 @@ def optuna_table(config: Config) -> Table:
         thunks = {"sweep": functools.partial(training.sweep, steps, data)}
         for run in (training.step_by_step, training.stack_by_stack):
             trial = functools.partial(run, steps, data)
-            thunks[run.__name__] = functools.partial(by_optuna, trial, _POINTS)
+            thunks[run.__name__] = functools.partial(by_optuna, trial, POINTS)
         timings = compare(thunks, repeats=1 if config.quick else 5, budget=3.0)
         check_agreement(timings)
         ours, *peers = (timing.seconds for timing in timings.values())

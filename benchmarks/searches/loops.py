@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optuna
 
 import megjax
 from benchmarks.harness import Config, Table, Timing, compare, log, timed
@@ -74,6 +73,8 @@ def _loop(name: str) -> Loop:
 
 def by_optuna(run: Callable[..., jax.Array], points: list[tuple[float, ...]]) -> list[Any]:
     """Runs the same points as trials. They are given to it, so it spends nothing on choosing."""
+    import optuna  # Not above, since `python -m benchmarks.gpu` uses this module without it.
+
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(sampler=optuna.samplers.RandomSampler(0))
     for point in points:

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import json
+import subprocess
 import sys
 import types
 
@@ -12,6 +13,7 @@ import pytest
 from benchmarks import __main__ as cli
 from benchmarks import _report, harness
 from benchmarks.harness import Config, Table
+from benchmarks.speed import tour
 
 TABLE = Table("t", "Title", ["name", "x"], [["|v|", jnp.float32(0.5)], ["b", np.nan]], "Summary.")
 
@@ -108,3 +110,22 @@ def test_an_unpaired_mark_leaves_the_page_alone(tmp_path):
     with pytest.raises(ValueError, match="Restore the pair"):
         _report.update_docs(docs, "toy", [TABLE], Config())
     assert docs.read_text() == "<!-- begin toy -->\nProse.\n"
+
+
+def test_the_tour_needs_none_of_the_peers_that_it_does_not_time():
+    program = """
+import sys
+sys.modules.update(dict.fromkeys(["optuna", "mpax", "qpax", "matplotlib"]))  # As if not installed.
+import benchmarks.gpu, benchmarks.speed.tour
+"""
+    assert subprocess.call([sys.executable, "-c", program], cwd=cli.FOLDER.parent) == 0
+
+
+def test_a_job_that_fails_does_not_cost_the_others(monkeypatch):
+    def broken(config):
+        raise ValueError("No such thing.\nMore.")
+
+    monkeypatch.setattr(tour, "JOBS", (broken, lambda config: ["a row"]))
+    (table,) = tour.run(Config(quick=True))
+    assert table.rows == [["a row"]]
+    assert table.summary.endswith("The job `broken` failed with ValueError: No such thing.")
