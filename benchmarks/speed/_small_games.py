@@ -1,8 +1,8 @@
 """Batches of small games with known answers, and how `solve` races a peer on one."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,6 @@ import optimistix as optx
 
 import megjax
 from benchmarks.harness import DEFAULT_RTOL, Config, Timing, compare
-
-# A function of one game's data and a tolerance.
-Peer: TypeAlias = Callable[[Any, Any], jax.Array]
 
 # The true error that counts as solved is this many times the default tolerance of `solve`.
 _SLACK = 100
@@ -38,6 +35,20 @@ class Batch(NamedTuple):
         distances = np.linalg.norm(np.asarray(found, np.float64) - self.expected, axis=1)
         sizes = np.linalg.norm(self.expected, axis=1)
         return np.where(np.isnan(distances), np.inf, distances / sizes)
+
+
+class Peer(NamedTuple):
+    """Another solver, with one setting that trades its accuracy for time.
+
+    Attributes:
+        solve: a function of one game's data and the setting.
+        setting: the setting's name.
+        values: those to try, quickest first. By default they are tolerances that suit the dtype.
+    """
+
+    solve: Callable[[Any, Any], jax.Array]
+    setting: str = "tolerance"
+    values: Sequence[float] = ()
 
 
 def quadratic_programs(count: int, size: int = 20, limits: int = 10) -> Batch:
@@ -103,9 +114,9 @@ def _cournot_by_newton(costs: jax.Array, tolerance: Any, *, cauchy: bool) -> jax
     return optx.root_find(_cournot_field, solver, start, costs, throw=False).value
 
 
-COURNOT_PEERS: dict[str, Peer] = {
-    "optimistix's Newton": functools.partial(_cournot_by_newton, cauchy=True),
-    "optimistix's Newton, stopped by its rate": functools.partial(_cournot_by_newton, cauchy=False),
+COURNOT_PEERS = {
+    "optimistix's Newton": Peer(functools.partial(_cournot_by_newton, cauchy=True)),
+    "optimistix's Newton, not Cauchy": Peer(functools.partial(_cournot_by_newton, cauchy=False)),
 }
 
 
@@ -115,18 +126,18 @@ def gradient_of_total(solver: Callable[..., jax.Array]) -> Callable[..., jax.Arr
 
 
 def _over_batch(peer: Peer, batch: Batch) -> Callable[[float], jax.Array]:
-    return functools.partial(jax.jit(jax.vmap(peer, in_axes=(0, None))), batch.data)
+    return functools.partial(jax.jit(jax.vmap(peer.solve, in_axes=(0, None))), batch.data)
 
 
 def best_setting(config: Config, batch: Batch, peers: Mapping[str, Peer]) -> tuple[str, float]:
-    """Returns the peer and the tolerance that solve every game soonest, or else come nearest."""
+    """Returns the peer and the setting that solve every game soonest, or else come nearest."""
     allowed = _SLACK * DEFAULT_RTOL[config.dtype]
     scores = {}
     for name, peer in peers.items():
         run, misses = _over_batch(peer, batch), {}
-        for tolerance in (loosening * allowed for loosening in _LOOSENINGS):
-            misses[tolerance] = max(allowed, batch.errors(run(tolerance)).max())
-            if misses[tolerance] == allowed:
+        for value in peer.values or [loosening * allowed for loosening in _LOOSENINGS]:
+            misses[value] = max(allowed, batch.errors(run(value)).max())
+            if misses[value] == allowed:
                 break
         loosest = min(misses, key=misses.__getitem__)
         seconds = compare({name: functools.partial(run, loosest)}, repeats=3)[name].seconds
@@ -137,13 +148,12 @@ def best_setting(config: Config, batch: Batch, peers: Mapping[str, Peer]) -> tup
 def race(
     config: Config, batch: Batch, ours: Callable[[Any], jax.Array], peers: Mapping[str, Peer]
 ) -> dict[str, Timing]:
-    """Times `jit(vmap(ours))`, and then the best of the peers under its name and tolerance."""
-    name, tolerance = best_setting(config, batch, peers)
+    """Times `jit(vmap(ours))`, and then the best of the peers under its name and setting."""
+    name, value = best_setting(config, batch, peers)
+    label = f"{name}, {peers[name].setting} {value:g}"
     jax.clear_caches()  # The search must not spare the peer any of its compilation.
     thunks = {
         "megjax": functools.partial(jax.jit(jax.vmap(ours)), batch.data),
-        f"{name}, tolerance {tolerance:g}": functools.partial(
-            _over_batch(peers[name], batch), tolerance
-        ),
+        label: functools.partial(_over_batch(peers[name], batch), value),
     }
     return compare(thunks, repeats=1 if config.quick else 15, budget=3.0)

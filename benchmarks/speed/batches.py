@@ -1,6 +1,5 @@
 """Thousands of small games under `jit(vmap(solve))`, against qpax and optimistix."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,17 +11,23 @@ from benchmarks.harness import Config, Table, log
 from benchmarks.speed import _small_games as small
 
 
-def _by_qpax(program: tuple[jax.Array, ...], tolerance: Any, *, backend: str) -> jax.Array:
+def _by_qpax(program: tuple[jax.Array, ...], **options: Any) -> jax.Array:
     curvature, cost, rows, bounds = program
     no_equalities = jnp.zeros((0, cost.size), cost.dtype), jnp.zeros(0, cost.dtype)
-    return qpax.solve_qp(
-        curvature, cost, *no_equalities, rows, bounds, backend=backend, solver_tol=tolerance
-    )[0]
+    return qpax.solve_qp(curvature, cost, *no_equalities, rows, bounds, **options)[0]
 
 
-PROGRAM_PEERS: dict[str, small.Peer] = {
-    "qpax, explicit": functools.partial(_by_qpax, backend="e"),
-    "qpax, implicit": functools.partial(_by_qpax, backend="i"),
+PROGRAM_PEERS = {
+    "qpax": small.Peer(lambda program, tolerance: _by_qpax(program, solver_tol=tolerance)),
+    "qpax's implicit backend": small.Peer(
+        lambda program, tolerance: _by_qpax(program, solver_tol=tolerance, backend="i")
+    ),
+    # A tight tolerance keeps qpax going to its limit of 30 iterations, and fewer may be enough.
+    "qpax with no tolerance": small.Peer(
+        lambda program, count: _by_qpax(program, solver_tol=0.0, max_iter=count),
+        "iterations",
+        range(6, 31, 2),
+    ),
 }
 
 
@@ -47,7 +52,10 @@ def run(config: Config) -> list[Table]:
     programs = small.quadratic_programs(config.scaled(1000, quick=3))
     outputs, gradients = small.cournot_games(config.scaled(10_000, quick=3))
     gradient_by_solve = small.gradient_of_total(small.cournot_by_solve)
-    gradient_peers = {name: small.gradient_of_total(f) for name, f in small.COURNOT_PEERS.items()}
+    gradient_peers = {
+        name: small.Peer(small.gradient_of_total(peer.solve))
+        for name, peer in small.COURNOT_PEERS.items()
+    }
     rows = [
         _row(config, "quadratic programs", programs, small.program_by_solve, PROGRAM_PEERS),
         _row(config, "Cournot games", outputs, small.cournot_by_solve, small.COURNOT_PEERS),

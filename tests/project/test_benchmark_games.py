@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
@@ -10,6 +11,7 @@ import scipy.sparse
 from benchmarks import problems
 from benchmarks.constraints import _real_constraints
 from benchmarks.problems import prices, sequence_form, traffic
+from benchmarks.speed import _small_games
 
 KUHN = sequence_form.generated_poker()
 
@@ -79,3 +81,22 @@ def test_the_multipliers_of_a_repeated_row_are_not_unique(quadratic):
 def test_the_least_budget_is_within_one_step_of_the_need():
     assert 700 <= _real_constraints.least_budget(lambda budget: budget >= 700) < 700 * 2**0.25
     assert _real_constraints.least_budget(lambda budget: False) is None
+
+
+def test_the_planted_answers_of_the_batch_of_programs_are_their_minima():
+    batch = _small_games.quadratic_programs(3)
+    for *program, answer in zip(*map(np.asarray, batch.data), batch.expected, strict=True):
+        curvature, cost, rows, bounds = program
+        free = np.full(cost.size, np.inf)
+        limits = np.full(bounds.size, -np.inf), bounds, -free, free
+        found, _ = prices.highs_answer(problems.Program("", curvature, cost, 0, rows, *limits, 0))
+        np.testing.assert_allclose(found, answer, atol=1e-4)
+
+
+def test_optimistix_finds_the_outputs_and_gradients_of_the_batch_of_cournot_games():
+    outputs, gradients = _small_games.cournot_games(3)
+    newton = _small_games.COURNOT_PEERS["optimistix's Newton"].solve
+    for batch, solver in ((outputs, newton), (gradients, _small_games.gradient_of_total(newton))):
+        found = jax.jit(jax.vmap(solver, (0, None)))(batch.data, 1e-10)
+        assert batch.errors(found).max() < 1e-9
+    assert (outputs.errors(np.full((3, 5), np.nan)) == np.inf).all()
