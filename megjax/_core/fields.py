@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -15,6 +16,7 @@ from megjax._core.checks import (
     as_params,
     call_on_params,
     check_callable,
+    is_traced,
     split_aux,
     split_by_prefix,
     split_field_output,
@@ -71,8 +73,10 @@ def _gradient(
             hint = "" if has_aux else " If it returns `(loss, aux)`, pass `has_aux=True`."
             raise TypeError(f"`{name}` must return a scalar, got a {type(value).__name__}.{hint}")
         if np.ndim(value) != 0:
+            hint = " If it holds each player's loss, pass `players`." if name == "losses" else ""
             raise ValueError(
-                f"`{name}` must return a scalar, got shape {np.shape(value)}. Sum or average it."
+                f"`{name}` must return a scalar, got shape {np.shape(value)}. "
+                f"Sum or average it.{hint}"
             )
         if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
             raise TypeError(
@@ -129,7 +133,140 @@ class _SignedGradient(BuiltField):
         return (value, aux) if self.has_aux else value, [loss]
 
 
-def vector_field(losses: Any, *, has_aux: bool = False) -> Field:
+def _owners_like(owners: Tree, params: Tree) -> Tree:
+    """Spreads a prefix of the players' numbers, so that each entry of the params has one."""
+    entries, structure = flatten(owners)
+
+    def spread(numbers: Any, leaf: jax.Array) -> jax.Array:
+        if np.shape(numbers) not in ((), leaf.shape):
+            raise ValueError(
+                f"`players` has labels of shape {np.shape(numbers)} for params of shape "
+                f"{leaf.shape}. Give one label for the whole array, or one for each of its entries."
+            )
+        return jnp.broadcast_to(numbers, leaf.shape)
+
+    if isinstance(owners, list | tuple) and isinstance(params, jax.Array):
+        raise ValueError(
+            f"`players` is a {type(owners).__name__}, but the params are one array. Label its "
+            "entries with an array, such as `np.array([0, 0, 1])`."
+        )
+    parts = zip(entries, split_by_prefix("players", structure, params), strict=True)
+    return structure.unflatten(
+        jax.tree.map(functools.partial(spread, numbers), part) for numbers, part in parts
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _LabelledGradients(BuiltField):
+    """Each entry takes its derivative from the function whose number it has in `owners`."""
+
+    losses: list[Any]
+    owners: Tree
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    structure: Any = dataclasses.field(metadata={"static": True})
+    has_aux: bool = dataclasses.field(metadata={"static": True})
+
+    def with_losses(self, params: Tree, *args: Any) -> tuple[Any, list[jax.Array]]:
+        params = as_params(params)
+        owners = _owners_like(self.owners, params)
+
+        def whole_gradient(name: str, loss: Any) -> tuple[Tree, Any, jax.Array]:
+            at_params = functools.partial(call_on_params, name, loss, args=args)
+            return _gradient(name, at_params, params, self.has_aux)
+
+        gradients, auxes, losses = zip(*map(whole_gradient, self.names, self.losses), strict=True)
+        value = jax.tree.map(jax.lax.select_n, owners, *gradients)
+        return (value, self.structure.unflatten(auxes)) if self.has_aux else value, list(losses)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _LabelledRows(BuiltField):
+    """The same for one function that returns all the losses, which is traced only once."""
+
+    losses: Any
+    owners: Tree
+    count: int = dataclasses.field(metadata={"static": True})
+    has_aux: bool = dataclasses.field(metadata={"static": True})
+
+    def _values(self, params: Tree, args: tuple[Any, ...]) -> tuple[jax.Array, Any]:
+        output = call_on_params("losses", self.losses, params, args)
+        values, aux = split_aux("losses", output, self.has_aux)
+        wanted = f"`losses` must return an array of shape ({self.count},), one loss for each player"
+        if not isinstance(values, np.generic | np.ndarray | jax.Array):
+            hint = "" if self.has_aux else " If it returns `(losses, aux)`, pass `has_aux=True`."
+            raise TypeError(f"{wanted}, got a {type(values).__name__}. Use `jnp.stack`.{hint}")
+        if values.shape != (self.count,):
+            raise ValueError(f"{wanted} that `players` names, got shape {values.shape}.")
+        if not jnp.issubdtype(values.dtype, jnp.floating):
+            raise TypeError(f"`losses` must return real floating-point values, got {values.dtype}.")
+        return jnp.asarray(values), aux
+
+    def with_losses(self, params: Tree, *args: Any) -> tuple[Any, list[jax.Array]]:
+        params = as_params(params)
+        owners = _owners_like(self.owners, params)
+        values, backward, aux = jax.vjp(lambda p: self._values(p, args), params, has_aux=True)
+        (jacobian,) = jax.vmap(backward)(jnp.diag(jnp.ones_like(values)))
+
+        def own_row(numbers: jax.Array, rows: jax.Array) -> jax.Array:
+            return jnp.take_along_axis(rows, numbers[None], axis=0)[0]
+
+        value = optax.tree.conj(jax.tree.map(own_row, owners, jacobian))
+        # The largest loss is NaN if any is, and the solver asks nothing else of them.
+        return (value, aux) if self.has_aux else value, [values.max()]
+
+
+def _as_labels(players: Any) -> Tree:
+    """Returns `players` with a NumPy array of strings or integers at each leaf."""
+    if is_traced(players):
+        raise TypeError("`players` must be known while tracing. Make it with `np`, not `jnp`.")
+
+    def convert(entry: Any) -> np.ndarray:
+        labels = np.asarray(entry)
+        if labels.dtype.kind not in "biuU":
+            raise TypeError(f"`players` must hold strings or integers as labels, got {entry!r}.")
+        return labels
+
+    return jax.tree.map(convert, players, is_leaf=lambda node: node is None)
+
+
+def _distinct(labels: Tree) -> set[Hashable]:
+    return {label for leaf in jax.tree.leaves(labels) for label in np.unique(leaf).tolist()}
+
+
+def _numbered(labels: Tree, keys: Sequence[Hashable], advice: str) -> Tree:
+    """Replaces each label by its place among `keys`, which must be exactly the labels in use."""
+    places, used = {key: place for place, key in enumerate(keys)}, _distinct(labels)
+    if unknown := used - places.keys():
+        label = min(unknown, key=str)
+        raise ValueError(f"`players` has the label {label!r}, which has no loss. {advice}")
+    if idle := [key for key in keys if key not in used]:
+        raise ValueError(
+            f"`losses` has a loss for {idle[0]!r}, but `players` gives that label to no entry. "
+            "Label that player's entries, or drop the loss."
+        )
+
+    def number(leaf: np.ndarray) -> np.ndarray:
+        names, inverse = np.unique(leaf, return_inverse=True)
+        numbers = np.array([places[name] for name in names.tolist()], np.int32)
+        return numbers[inverse].reshape(leaf.shape)
+
+    return jax.tree.map(number, labels)
+
+
+def _key_of(path: Any) -> Hashable:
+    """Returns the label of a loss: its key in a dict, its name in a record, or else its index."""
+    if len(path) != 1:
+        raise ValueError(
+            "With `players`, `losses` must be one dict, list or tuple of functions, but it has one "
+            f"at `losses{jax.tree_util.keystr(path)}`. Give one function for each label."
+        )
+    (step,) = path
+    return next(getattr(step, kind) for kind in ("key", "name", "idx") if hasattr(step, kind))
+
+
+def vector_field(losses: Any, *, has_aux: bool = False, players: Any = None) -> Field:
     """Returns the field of a game in which each player minimizes a loss of their own.
 
     The field holds each player's gradient of their own loss with respect to their own params. It
@@ -137,9 +274,15 @@ def vector_field(losses: Any, *, has_aux: bool = False) -> Field:
 
     Args:
         losses: a pytree prefix of the params, with a function `loss(params, *args)` for each
-            player. Every loss receives the params of all players.
+            player. Every loss receives the params of all players. With `players`, it is instead a
+            dict from each label to its loss, or a list or tuple for the labels 0, 1, and so on.
+            For those labels it may also be one function that returns an array of all the losses,
+            which compiles much sooner if the players are many.
         has_aux: whether each loss returns `(loss, aux)`. The field then returns `(value, auxes)`,
             with `auxes` laid out like `losses`.
+        players: who owns what, if the params do not have one part for each player. As in
+            `check_nash`, it is a pytree prefix of the params that holds each owner's label, a
+            string or an integer. An array of labels divides one array among players.
 
     Returns:
         A function `field(params, *args)`, whose value is laid out like `params`.
@@ -150,7 +293,21 @@ def vector_field(losses: Any, *, has_aux: bool = False) -> Field:
         >>> field = megjax.vector_field(losses)
         >>> jax.tree.map(float, field({"a": 1.0, "b": 3.0}))
         {'a': 3.0, 'b': 6.0}
+
+        Three firms whose outputs are the entries of one vector:
+
+        >>> import numpy as np
+        >>> field = megjax.vector_field(lambda q: -q * (10 - q.sum()), players=np.arange(3))
+        >>> field(np.array([1.0, 2.0, 3.0])).tolist()
+        [-3.0, -2.0, -1.0]
     """
+    labels = None if players is None else _as_labels(players)
+    if labels is not None and is_function(losses):
+        count = len(_distinct(labels))
+        advice = "One function for all the losses needs the labels 0, 1, and so on, with no gap."
+        owners = _numbered(labels, range(count), advice)
+        return _LabelledRows(as_function(losses), owners, count, bool(has_aux))
+
     structure: Any
     entries, structure = jax.tree.flatten_with_path(
         losses, is_leaf=lambda x: x is None or is_function(x)
@@ -160,7 +317,13 @@ def vector_field(losses: Any, *, has_aux: bool = False) -> Field:
     names = tuple("losses" + jax.tree_util.keystr(path) for path, _ in entries)
     for name, (_, loss) in zip(names, entries, strict=True):
         check_callable(name, loss, "loss(params, *args)")
-    return _OwnGradients([as_function(x) for _, x in entries], names, structure, bool(has_aux))
+    functions = [as_function(loss) for _, loss in entries]
+    if labels is None:
+        return _OwnGradients(functions, names, structure, bool(has_aux))
+
+    keys = [_key_of(path) for path, _ in entries]
+    owners = _numbered(labels, keys, f"The labels in `losses` are {keys}. Use those, or add one.")
+    return _LabelledGradients(functions, owners, names, structure, bool(has_aux))
 
 
 def minimax_field(
