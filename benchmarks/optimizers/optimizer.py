@@ -16,7 +16,6 @@ OPTIMIZERS = {
     "optax.adam": optax.adam(1e-3),
     "game_adam": megjax.game_adam(1e-3),
     "meg": megjax.meg(1e-3, 1e-3, 0.5),
-    "meg_adam": megjax.meg_adam(1e-3),
     "extrapolated Adam": megjax.extrapolated(optax.adam(1e-3)),
 }
 

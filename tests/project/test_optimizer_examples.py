@@ -57,7 +57,7 @@ def test_the_measures_of_quality():
 def test_optimizer_benchmark():
     update, growth, auto = optimizer.run(Config(quick=True))
     assert round(auto.rows[0][-1]) == 5
-    assert [round(row[-1]) for row in update.rows] == [2, 3, 2, 4, 4]
+    assert [round(row[-1]) for row in update.rows] == [2, 3, 2, 4]
     assert all(row[2] >= 3 * 8 for row in growth.rows)
 
 
