@@ -13,7 +13,7 @@ import numpy as np
 
 from megjax._backend.arrays import xp
 from megjax._backend.compiling import jit
-from megjax._backend.control import loop, repeat, vary_like
+from megjax._backend.control import loop, pinned, repeat, vary_like
 from megjax._core.problem import Problem
 from megjax._core.tree import Array, Tree, finfo, multiply, reciprocal
 from megjax._linalg.dense import as_tree, as_vector, solve_rows
@@ -169,9 +169,11 @@ def follow_path(
     # The ridge keeps Newton's matrix regular on a face whose constraints are dependent.
     less_identity = matrix + (ridge(dtype.type(1)) - 1) * identity
     kept, shares = _LADDER.T.astype(dtype)
+    transposed = pinned(matrix.T)
+    terms = xp.dot(abs(matrix), abs(origin), precision="highest") + abs(offset) + abs(origin)
 
     def residuals(points: Array, found: Array) -> Array:
-        change = xp.dot(found - origin[None], matrix.T, precision="highest")
+        change = xp.dot(found - origin[None], transposed, precision="highest")
         return offset[None] + change + (points - found)
 
     def iterate(last: _Iterate) -> _Iterate:
@@ -194,7 +196,6 @@ def follow_path(
         errors = residuals(points, trials)
         rung, taken, width = _next_rung(_rms(errors), widths, width, _rms(residual))
 
-        terms = xp.dot(abs(matrix), abs(origin), precision="highest") + abs(offset) + abs(origin)
         left = _rms(xp.maximum(abs(errors[0]) - 4 * eps * terms, 0))
         better = left < last.least
         return _Iterate(

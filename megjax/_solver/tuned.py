@@ -18,7 +18,7 @@ from megjax._linalg.linear import SKETCH_SIZE, LinearSolver, Sketch
 from megjax._solver.damped import AFFINE, DEEP, Newton, newton_step
 from megjax._solver.fallback import Fallback, fall_back, first_fallback, in_new_scales
 from megjax._solver.history import record
-from megjax._solver.run import Limits, Run
+from megjax._solver.run import MOST_EVALS, Limits, Run
 from megjax._tuning.rate import step_rates
 from megjax._tuning.ritz import ritz_values, tuned_for
 
@@ -39,6 +39,7 @@ class State(NamedTuple):
         bent: whether the last step showed that the Jacobian has changed.
         num_models: the number of linear models so far.
         nonlinearity: the mismatch of the first step. Until then it is an earlier solve's, or 1.
+        resume_at: the `num_evals` before which the fallback does not hand back.
     """
 
     newton: Newton
@@ -47,6 +48,7 @@ class State(NamedTuple):
     bent: Array = np.True_
     num_models: Array = np.int32(0)
     nonlinearity: Array = 1.0
+    resume_at: Array = np.int32(0)
 
 
 def expecting(state: State, nonlinearity: Array) -> State:
@@ -65,7 +67,6 @@ def _after_fallback(newton: Newton, evals: Array, gain: Array) -> Newton:
         depth=xp.where(long, xp.maximum(newton.depth, earned), newton.depth),
         since_halved=np.int32(0),
         level=xp.maximum(newton.level * xp.exp(-gain), 1),
-        gaining=np.True_,
     )
 
 
@@ -119,6 +120,10 @@ class _Turn(NamedTuple):
             num_models=state.num_models + 1,
             nonlinearity=xp.where(is_first, xp.minimum(mismatch, 1), state.nonlinearity),
         )
+        if self.game.smoothed is not None:
+            # A path that fails takes long and counts no evaluation. With this pause, a game that
+            # has no answer tries only a few.
+            state = state._replace(resume_at=2 * xp.minimum(run.num_evals, MOST_EVALS // 2))
         # At the limit of rounding, only the driver can tell whether more is to be had.
         at_limit = (run.relative > 0) & (run.relative <= epsilon(run.params))
         pause_at = xp.where(at_limit, run.num_evals, run.pause_at)
@@ -133,7 +138,9 @@ class _Turn(NamedTuple):
         steepness = state.newton.steepness
         after, fallback = fall_back(self.game, run, state.fallback, steepness, aim, budget)
         spent, gain = after.num_evals - run.num_evals, run.merit - after.merit
-        state = state._replace(newton=_after_fallback(state.newton, spent, gain), fallback=fallback)
+        newton = _after_fallback(state.newton, spent, gain)
+        newton = newton._replace(gaining=after.num_evals >= state.resume_at)
+        state = state._replace(newton=newton, fallback=fallback)
         return self._recorded(after._replace(state=state))
 
 
@@ -185,7 +192,10 @@ class SelfTuning:
         turn = _Turn(self.solver, problem, run.game(problem), limits, goal)
         # The point to return takes no part, so the loops need not carry it.
         best, run = run.best, loop(turn.wants_step, turn.step, run._replace(best=None))
-        return when(turn.wants_fallback(run), turn.hand_over, run)._replace(best=best)
+        # Nor need the fallback carry the sketches, which XLA can then drop if nobody reads them.
+        sketches, run = run.state.sketches, run._replace(state=run.state._replace(sketches=None))
+        run = when(turn.wants_fallback(run), turn.hand_over, run)
+        return run._replace(best=best, state=run.state._replace(sketches=sketches))
 
     def report(self, problem: Problem, run: Run) -> dict[str, Any]:
         state = run.state
