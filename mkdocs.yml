@@ -33,6 +33,7 @@ nav:
       - units.md
       - constraints.md
       - kl.md
+      - small-games.md
       - warm-starts.md
       - gradients.md
       - nash.md

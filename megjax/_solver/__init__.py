@@ -6,6 +6,7 @@
 - `driver`: takes turns between `stopping`, `scaling` and a method, over the state in `run`.
 - `tuned`: the methods without hyperparameters. They take `damped` steps, and while those do not
   gain, the steps of the `fallback` or of `descent`. `trial` tests a move for all of them.
+- `bounded`: the linear model of a small game with its bounds, which `path` solves.
 - `fixed`, `optimizers`: methods that the user set up.
 - `history`, `progress`: what a run records and shows.
 - `implicit`: derivatives of the answer, whose linear system `tangent` solves.

@@ -21,6 +21,8 @@ from megjax._solver.trial import Origin
 
 # The first σ can be followed by one that turns the step round, and by one that makes it solvable.
 _MOST_SHIFTS = 3
+# The path aims this far below the target, since one more iteration costs less than another step.
+_MARGIN = 0.1
 
 
 class Wishes(NamedTuple):
@@ -70,7 +72,7 @@ def bounded_model(game: Problem, origin: Origin, wishes: Wishes) -> Model:
 
     def try_shift(last: _Search) -> _Search:
         shifted = (matrix + last.shift * identity) / rows[:, None] / columns[None]
-        path = follow_path(own, params, value, shifted, wishes.target, ~last.over)
+        path = follow_path(own, params, value, shifted, _MARGIN * wishes.target, ~last.over)
         move = path.move / columns
         moving = move != 0
         among_moving = xp.where(moving[:, None] & moving[None], matrix, 0)
