@@ -4,6 +4,7 @@
 - `stepping`: the choice between those two ways, and the calls from the first into compiled code.
 - `staging`: the user's functions as data, and when they are traced again. `compiling`: how long
   their compiled programs live.
+- `products`: the precision of their matrix products.
 - `coupling`: which entries a function couples, read from its trace.
 - `work`: what a call of a function costs, read likewise.
 - `versions`: what differs between the releases of JAX.

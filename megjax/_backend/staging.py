@@ -21,6 +21,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from megjax._backend.compiling import MOST_KEPT, Program, lock, release
+from megjax._backend.products import full_precision
 from megjax._backend.stepping import UserFunction
 from megjax._backend.versions import trace
 
@@ -160,6 +161,12 @@ def _hoist(function: Callable[..., Any], *operands: Any) -> tuple[Program, list[
 
 
 def stage(call: Callable[..., Any], captured: Any, *inputs: Any) -> Staged:
+    """`stage_as_written`, with matrix products at full precision unless the user has chosen one."""
+    with full_precision():
+        return stage_as_written(call, captured, *inputs)
+
+
+def stage_as_written(call: Callable[..., Any], captured: Any, *inputs: Any) -> Staged:
     """Traces `call(captured, *inputs)`, or recalls the trace.
 
     Hold on to the result while it is in use: what was compiled for it may go when it does.

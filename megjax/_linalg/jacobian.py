@@ -12,6 +12,7 @@ import jax
 import optax
 from jax.extend.core import Jaxpr, Primitive
 
+from megjax._backend.products import full_precision
 from megjax._backend.versions import Trace, inner_jaxprs, trace
 from megjax._core.tree import Tree
 
@@ -82,6 +83,7 @@ def _runnable(linear: Trace, example: Tree) -> Trace | None:
     return None if backward is None else _transpose(backward, linear.output_types)
 
 
+@full_precision()  # JAX traces a custom rule only now.
 def linear_maps(
     function: Map, params: Tree, transposed: bool = True
 ) -> tuple[Map | None, Map | None]:

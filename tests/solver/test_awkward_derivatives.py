@@ -85,7 +85,7 @@ class TestProjectionsThatSearch:
 
     def test_each_shard_has_its_own_gradient(self, dense):
         gradient = jax.grad(lambda a: nearest(functools.partial(bisect, "fori"), a)[0])
-        with jax.set_mesh(jax.make_mesh((2,), ("i",))):
+        with jax.set_mesh(jax.make_mesh((2,), ("i",), devices=jax.devices("cpu"))):
             targets = jax.device_put(np.array([*TARGET, 0.5, 0.4, -1]), jax.P("i"))
             found = jax.jit(jax.shard_map(gradient, out_specs=jax.P("i")))(targets)
         np.testing.assert_allclose(found, np.array([4, -2, -2, 3, -3, 0]) / 6, atol=1e-7)

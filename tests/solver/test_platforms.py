@@ -49,7 +49,9 @@ def test_a_coarse_field_ends_at_its_noise_floor_with_advice(size, method):
 def test_each_shard_solves_its_own_game(method):
     (matrix, _), _ = game(0)
     answers = np.random.default_rng(0).normal(size=(4, SIZE)) * [[0], [1e-3], [1], [1e3]]
-    mesh = jax.make_mesh((4,), ("games",), axis_types=(jax.sharding.AxisType.Auto,))
+    mesh = jax.make_mesh(
+        (4,), ("games",), (jax.sharding.AxisType.Auto,), devices=jax.devices("cpu")
+    )
 
     @functools.partial(jax.shard_map, mesh=mesh, in_specs=jax.P("games"), out_specs=jax.P("games"))
     def run(offsets):

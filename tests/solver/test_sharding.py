@@ -24,7 +24,7 @@ def test_nothing_is_gathered(axis_type, method):
     coupling = np.random.default_rng(0).uniform(0.5, 2, (8, 1))
     start = (np.zeros((8, 1)), np.zeros((8, 600)))
     run = jax.jit(lambda w, c: megjax.solve(field, w, method, args=(c,)))
-    mesh = jax.make_mesh((4,), ("rows",), axis_types=(axis_type,))
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(axis_type,), devices=jax.devices("cpu"))
     sharding = jax.NamedSharding(mesh, jax.P("rows"))
     with jax.set_mesh(mesh):
         inputs = jax.device_put((start, coupling), sharding)

@@ -68,7 +68,7 @@ def test_stepping_compiles_no_solver_until_the_work_has_earned_it(monkeypatch):
     monkeypatch.setattr(call, "_GIVEN_TURNS", 150)
     field, ways = lambda w: w - 1, []
     for _ in range(12):
-        with spied(driver, "judge") as verdicts:
+        with spied(driver, "judge") as verdicts, jax.default_device(jax.devices("cpu")[0]):
             solution = megjax.solve(field, np.zeros(2), megjax.Hyperparams(0.5, 0.5, 0.0))
         np.testing.assert_allclose(solution.params, 1, rtol=1e-6)
         ways.append(bool(verdicts) and not isinstance(verdicts[0].status, jax.Array))
