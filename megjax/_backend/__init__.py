@@ -6,6 +6,7 @@
   their compiled programs live.
 - `products`: the precision of their matrix products.
 - `coupling`: which entries a function couples, read from its trace.
-- `work`: what a call of a function costs, read likewise.
+- `work`: what a call of a function costs, read likewise. `dataflow`: what each result follows from.
+- `values`: a function without the `stop_gradient`s and rules that would falsify its Jacobian.
 - `versions`: what differs between the releases of JAX.
 """

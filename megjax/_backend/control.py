@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from megjax._backend.arrays import xp
+from megjax._backend.dataflow import frozen
 from megjax._backend.versions import varying_axes
 
 _Carry = TypeVar("_Carry")
@@ -98,7 +99,7 @@ def pinned(tree: _Carry) -> _Carry:
 
 def constant(tree: _Carry) -> _Carry:
     """The identity, through which no derivative flows."""
-    return tree if xp.stepping else jax.lax.stop_gradient(tree)
+    return tree if xp.stepping else frozen(tree)
 
 
 @jax.custom_batching.custom_vmap

@@ -21,6 +21,12 @@ def body_of(program: Any) -> core.Jaxpr:
     return program if isinstance(program, core.Jaxpr) else program.jaxpr
 
 
+def with_equations(program: Any, equations: list[Any], results: Sequence[Any]) -> Any:
+    """Returns a program with other operations and results, in the same wrapper if it has one."""
+    body = body_of(program).replace(eqns=equations, outvars=results)
+    return body if isinstance(program, core.Jaxpr) else program.replace(jaxpr=body)
+
+
 def inner_jaxprs(equation: Any) -> list[core.Jaxpr]:
     """Returns the programs that an equation calls, such as a loop's body or a switch's branches."""
     values = (x for v in equation.params.values() for x in (v if isinstance(v, tuple) else (v,)))

@@ -3,28 +3,29 @@
 JAX differentiates the steps of a program. That is wrong for a search such as bisection, whose
 answer depends on the input only through comparisons. So the derivative of a projection that
 searches, or that JAX cannot differentiate in reverse mode, is measured by finite differences.
+That is decided for each player apart. Our own sets and penalties carry exact rules for their
+searches, so they never are.
 """
 
-import dataclasses
-import math
+import functools
+import operator
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal, primitives
 from jax.flatten_util import ravel_pytree
 
 from megjax._backend.control import vary_like
-from megjax._backend.versions import inner_jaxprs, trace
+from megjax._backend.dataflow import frozen, independent_parts, inputs_read, only_results, searches
+from megjax._backend.values import trace_of_values
+from megjax._backend.versions import Trace
 from megjax._core.tree import Tree, dimension, epsilon, flatten, widen
 from megjax._geometry.linearization import Linearization, conjugated, linearize
 from megjax._linalg.differences import measure_jacobian
-from megjax._linalg.jacobian import linear_maps
+from megjax._linalg.jacobian import Map, linear_maps
 
-# A formula makes a few comparisons in a row. Bisection makes one for each bit of its answer.
-_SEARCH_DEPTH = 12
 # Measuring takes several projections for each input, and a dense matrix with its eigenvectors.
 _MOST_MEASURED = 1000
 # The estimate of a measurement's error is itself noisy, and is trusted to this factor.
@@ -32,45 +33,12 @@ _ERROR_MARGIN = 4
 # On a flat face the eigenvalues are 0 and 1. No error justifies moving one further than this.
 _MOST_ROUNDING = 0.25
 
-_COMPARISONS = {getattr(primitives, f"{name}_p") for name in ("lt", "le", "gt", "ge", "sign")}
-_WITH_RULES = {primitives.custom_jvp_call_p, primitives.custom_vjp_call_p}
-
 _UNCHECKED = (
     "The derivative of `projection` may be wrong, and with it that of `solve`. The projection "
     "seems to search, as bisection does, and JAX cannot see how a search depends on its input. "
     f"It is checked only for up to {_MOST_MEASURED} real inputs. Use a set from `megjax.sets`, or "
     "give the projection a `jax.custom_jvp`."
 )
-
-
-def _is_float(variable: Any) -> bool:
-    return jnp.issubdtype(variable.aval.dtype, jnp.floating)
-
-
-def _repeats(eqn: Any) -> float:
-    """Returns how often an operation feeds floating-point results back into itself."""
-    if eqn.primitive is primitives.while_p:
-        return math.inf if any(map(_is_float, eqn.outvars)) else 1
-    if eqn.primitive is not primitives.scan_p:
-        return 1
-    # What a scan carries keeps its shape, and what it stacks gains an axis.
-    pairs = zip(eqn.outvars, eqn.params["jaxpr"].out_avals, strict=True)
-    carries = any(_is_float(outer) and outer.aval.shape == inner.shape for outer, inner in pairs)
-    return eqn.params["length"] if carries else 1
-
-
-def _comparison_depth(jaxpr: Jaxpr) -> float:
-    """Returns the length of the longest chain of comparisons that no derivative rule covers."""
-    depths: dict[Any, float] = {}
-    for eqn in jaxpr.eqns:
-        depth = max((depths.get(x, 0) for x in eqn.invars if not isinstance(x, Literal)), default=0)
-        if eqn.primitive in _COMPARISONS:
-            depth += _is_float(eqn.invars[0])
-        elif eqn.primitive not in _WITH_RULES:
-            inner = max(map(_comparison_depth, inner_jaxprs(eqn)), default=0)
-            depth += inner and inner * _repeats(eqn)
-        depths.update(dict.fromkeys(eqn.outvars, depth))
-    return max(depths.values(), default=0)
 
 
 def _size(*candidates: jax.Array) -> jax.Array:
@@ -111,13 +79,13 @@ def _matrix(project: Callable[..., Tree], point: Tree, data: Tree, value: Tree) 
     sizes += [jnp.full(x.size, _size(x, extent)) for x in data]
     size = jnp.concatenate(sizes, dtype=inputs.dtype)
     slopes = (extent / size).at[:count].set(1)
-    frozen, size, slopes = jax.lax.stop_gradient((inputs, size, slopes))
-    measured, errors = measure_jacobian(function, frozen, size, slopes, eps)
+    fixed, size, slopes = frozen((inputs, size, slopes))
+    measured, errors = measure_jacobian(function, fixed, size, slopes, eps)
     # A bound may be infinite, and then nothing depends on it.
-    measured = jnp.where(jnp.isfinite(frozen)[None], measured, 0)
-    errors = jnp.where(jnp.isfinite(frozen), errors, 0) + eps**0.5 * slopes / _ERROR_MARGIN
+    measured = jnp.where(jnp.isfinite(fixed)[None], measured, 0)
+    errors = jnp.where(jnp.isfinite(fixed), errors, 0) + eps**0.5 * slopes / _ERROR_MARGIN
     by_point = _denoised(measured[:, :count], jnp.linalg.norm(errors[:count]))
-    matrix = jax.lax.stop_gradient(measured.at[:, :count].set(by_point))
+    matrix = frozen(measured.at[:, :count].set(by_point))
     confirmed = jnp.bool_(False)
     if (forward := linear_maps(function, inputs)[0]) is not None:
         basis = vary_like(jnp.eye(inputs.size, dtype=inputs.dtype), inputs)
@@ -135,64 +103,107 @@ def _zero_with_slope(inputs: jax.Array, slope: jax.Array) -> jax.Array:
 _zero_with_slope.defjvps(lambda tangent, _, inputs, slope: slope * jnp.sum(tangent), None)
 
 
-def _dense_derivatives(
-    project: Callable[[Tree, Tree], Tree], point: Tree, data: Tree, value: Tree, held: list[int]
-) -> tuple[Linearization, Linearization]:
-    """Returns dense derivatives. `held` numbers the leaves that the projection acts on."""
-    structure = flatten(point)[1]
+def _measured(
+    project: Callable[..., Tree], point: Tree, data: Tree, value: Tree
+) -> tuple[Map, Map]:
+    """Returns the products with the dense derivatives by the point and by the data."""
+    matrix = _matrix(project, point, data, value)
+    example, unravel = ravel_pytree(point)
 
-    def take(tree: Tree) -> list[jax.Array]:
-        return [jax.tree.leaves(tree)[i] for i in held]
-
-    def put(tree: Tree, leaves: list[jax.Array]) -> Tree:
-        new = dict(zip(held, leaves, strict=True))
-        return structure.unflatten(new.get(i, x) for i, x in enumerate(jax.tree.leaves(tree)))
-
-    def on_held(leaves: list[jax.Array], data: Tree) -> list[jax.Array]:
-        return take(project(put(point, leaves), data))
-
-    matrix = _matrix(on_held, take(point), data, take(value))
-    example, unravel = ravel_pytree(take(point))
-
-    def times(block: jax.Array, leaves: list[jax.Array]) -> list[jax.Array]:
+    def times(block: jax.Array, leaves: list[jax.Array]) -> Tree:
         vector = ravel_pytree(leaves)[0].astype(block.dtype)
         return unravel(jnp.matmul(block, vector, precision="highest").astype(example.dtype))
 
-    def by_point(u: Tree) -> Tree:
-        return put(u, times(matrix[:, : example.size], take(u)))
+    by_point, by_data = matrix[:, : example.size], matrix[:, example.size :]
+    return functools.partial(times, by_point), functools.partial(times, by_data)
 
-    def by_data(u: Tree) -> Tree:
-        return put(jax.tree.map(jnp.zeros_like, value), times(matrix[:, example.size :], u))
 
-    return (
-        linearize("projection", by_point, point, value),
-        linearize("projection", by_data, data, value),
-    )
+class _Part(NamedTuple):
+    """The derivatives of some leaves of the projection, which the others do not affect.
+
+    Attributes:
+        leaves: the numbers of those leaves.
+        data: the numbers of the arrays of data that they read.
+        by_point: the derivative by the same leaves of the point.
+        by_data: the derivative by those data.
+    """
+
+    leaves: list[int]
+    data: list[int]
+    by_point: Linearization
+    by_data: Linearization
+
+
+def _picked(arrays: list[Any], numbers: list[int]) -> list[Any]:
+    return [arrays[i] for i in numbers]
+
+
+def _replaced(arrays: list[Any], numbers: list[int], new: list[Any]) -> list[Any]:
+    replacements = dict(zip(numbers, new, strict=True))
+    return [replacements.get(i, x) for i, x in enumerate(arrays)]
+
+
+def _parts(
+    whole: Trace, groups: list[list[int]], point: list[jax.Array], data: list[jax.Array]
+) -> list[_Part]:
+    """Differentiates independent groups of leaves: at once if JAX can, and else one by one."""
+    leaves = sorted(i for group in groups for i in group)
+    own = only_results(whole, leaves)
+    read = [i for i, is_read in enumerate(inputs_read(own)[len(point) :]) if is_read]
+    own_point, own_data = _picked(point, leaves), _picked(data, read)
+
+    def project(own_point: Tree, own_data: Tree) -> Tree:
+        return own(_replaced(point, leaves, own_point), _replaced(data, read, own_data))
+
+    value = project(own_point, own_data)
+
+    def linearized(of_point: Map, of_data: Map) -> _Part:
+        by_point = linearize("projection", of_point, own_point, value)
+        return _Part(leaves, read, by_point, linearize("projection", of_data, own_data, value))
+
+    part = linearized(lambda x: project(x, own_data), lambda x: project(own_point, x))
+    is_search = searches(own.jaxpr)
+    if not is_search and part.by_point.backward and part.by_data.backward:
+        return [part]
+    if len(groups) > 1:
+        return [part for group in groups for part in _parts(whole, [group], point, data)]
+    inputs = [*own_point, *own_data]
+    if dimension(inputs) <= _MOST_MEASURED and not any(map(jnp.iscomplexobj, inputs)):
+        return [linearized(*_measured(project, own_point, own_data, value))]
+    if is_search:
+        warnings.warn(_UNCHECKED, stacklevel=1)
+    return [part]
 
 
 def projection_derivatives(
     project: Callable[[Tree, Tree], Tree], point: Tree, data: list[jax.Array]
-) -> tuple[Linearization, Linearization]:
+) -> tuple[Linearization, Map]:
     """Returns the derivatives of `project(point, data)` by each of its arguments."""
-    jaxpr = trace(project, point, data).jaxpr
-    try:
-        searches = _comparison_depth(jaxpr) >= _SEARCH_DEPTH
-    except Exception:  # A later JAX may write a loop in another way. Measuring is safe.
-        searches = True
-    value = project(point, data)
-    by_point = linearize("projection", lambda point: project(point, data), point, value)
-    by_data = linearize("projection", lambda data: project(point, data), data, value)
-    if searches or not (by_point.backward and by_data.backward):
-        held = [i for i, x in enumerate(jaxpr.outvars) if x is not jaxpr.invars[i]]
-        inputs = [*(jax.tree.leaves(point)[i] for i in held), *data]
-        if dimension(inputs) <= _MOST_MEASURED and not any(map(jnp.iscomplexobj, inputs)):
-            return _dense_derivatives(project, point, data, value, held)
-    if searches:
-        warnings.warn(_UNCHECKED, stacklevel=1)
+    whole = trace_of_values(project, point, data)
+    leaves, structure = flatten(point)
+    parts = _parts(whole, independent_parts(whole), leaves, data)
+
+    def assembled(pieces: Iterable[list[jax.Array]]) -> Tree:
+        found = leaves
+        for part, piece in zip(parts, pieces, strict=True):
+            found = _replaced(found, part.leaves, piece)
+        return structure.unflatten(found)
+
+    def side_by_side(maps: list[Any]) -> Map | None:
+        def product(u: Tree) -> Tree:
+            pieces = (_picked(jax.tree.leaves(u), part.leaves) for part in parts)
+            return assembled(map(operator.call, maps, pieces))
+
+        return product if all(maps) else None
+
     # The derivative of a Euclidean projection is symmetric, so either direction gives the other.
-    forward = by_point.forward or conjugated(by_point.backward)
-    backward = by_point.backward or conjugated(by_point.forward)
-    one_way = not (by_point.forward and by_point.backward)
-    return dataclasses.replace(
-        by_point, forward=forward, backward=backward, by_hand=one_way
-    ), by_data
+    faces = [part.by_point for part in parts]
+    by_point = Linearization(
+        name="projection",
+        point=point,
+        value=assembled(face.value for face in faces),
+        forward=side_by_side([face.forward or conjugated(face.backward) for face in faces]),
+        backward=side_by_side([face.backward or conjugated(face.forward) for face in faces]),
+        by_hand=not all(face.forward and face.backward for face in faces),
+    )
+    return by_point, lambda u: assembled(part.by_data(_picked(u, part.data)) for part in parts)

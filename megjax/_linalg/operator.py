@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from megjax._backend.arrays import xp
 from megjax._backend.compiling import jit
+from megjax._backend.values import of_values
 from megjax._core.tree import (
     Tree,
     combine,
@@ -47,13 +48,13 @@ def _value_of(function: Callable[..., Any], others: tuple[Any, ...]) -> Map:
 
 @jit
 def _forward(function: Any, params: Tree, others: tuple[Any, ...], vector: Tree) -> Tree:
-    product = linear_maps(_value_of(function, others), params, transposed=False)[0]
+    product = linear_maps(of_values(_value_of(function, others)), params, transposed=False)[0]
     return product and product(vector)
 
 
 @jit
 def _backward(function: Any, params: Tree, others: tuple[Any, ...], vector: Tree) -> Tree:
-    product = linear_maps(_value_of(function, others), params)[1]
+    product = linear_maps(of_values(_value_of(function, others)), params)[1]
     return product and product(vector)
 
 
@@ -80,7 +81,7 @@ def jacobian(
     sizes: Tree = None,
     transposed: bool = False,
 ) -> Operator:
-    """Returns the Jacobian at `params`: exact where JAX has it, and else by finite differences.
+    """Returns the Jacobian of the values: exact where JAX has it, and else by finite differences.
 
     Args:
         function: a `Problem`'s field, or with `others` its proximal map.
@@ -96,9 +97,10 @@ def jacobian(
             return None
         return lambda u: function.through(product, params, others, u)  # type: ignore[attr-defined]
 
+    alone = _value_of(function, others)
     if xp.stepping:
         forward, backward = compiled(_forward), compiled(_backward) if transposed else None
     else:
-        forward, backward = linear_maps(_value_of(function, others), params, transposed)
-    forward = forward or _differences(_value_of(function, others), params, value, sizes)
+        forward, backward = linear_maps(of_values(alone), params, transposed)
+    forward = forward or _differences(alone, params, value, sizes)
     return Operator(forward, backward)

@@ -19,6 +19,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from megjax._backend.dataflow import frozen
+from megjax._backend.values import trace_of_values
 from megjax._core.problem import Problem
 from megjax._core.solution import Scaling
 from megjax._core.tree import (
@@ -63,7 +65,7 @@ def _root(
     precondition: Map | None,
 ) -> Tree:
     """Returns the zero of `affine`, or NaN if it is not found or the solve itself failed."""
-    converged, limits, scaling = jax.lax.stop_gradient(forward)
+    converged, limits, scaling = frozen(forward)
     if transposed and scaling is not None:
         scaling = Scaling(scaling.field, scaling.params)
     eps = epsilon(rhs)
@@ -76,7 +78,7 @@ def _root(
 
 def _preconditioners(problem: Problem, params: Tree) -> tuple[Map | None, Map | None]:
     """Returns the preconditioner and its transpose. Without a transpose it serves as both."""
-    forward = jax.lax.stop_gradient(problem).preconditioner_at(jax.lax.stop_gradient(params))
+    forward = frozen(problem).preconditioner_at(frozen(params))
     if forward is None:
         return None, None
     return forward, conjugated(linear_maps(forward, params)[1]) or forward
@@ -158,7 +160,7 @@ def _moving(
 
 def _face_terms(problem: Problem, params: Tree, value: Tree, typical: Tree) -> tuple[Tree, ...]:
     """Returns each entry's η, and the offsets at which projection and field are linearized."""
-    problem, params, value, typical = jax.lax.stop_gradient((problem, params, value, typical))
+    problem, params, value, typical = frozen((problem, params, value, typical))
     allowed = precision(params)
     size, share = sizes(problem, params, params, typical, allowed.floor), allowed.limit
     with jax.debug_nans(False):
@@ -177,9 +179,10 @@ def _solution_tangent(
     if problem.prox is not None:
         step, aside, inward = _face_terms(problem, params, value, typical)
         inside = combine((1, params), (1, inward))
-    jacobian = linearize("field", problem.value, inside, value)
     with_data, data, moves = _moving(problem, tangents, "field")
-    shift = linearize("field", lambda data: with_data(data).value(inside), data, value)(moves)
+    field = trace_of_values(lambda w, data: with_data(data).value(w), inside, data)
+    jacobian = linearize("field", lambda w: field(w, data), inside, value)
+    shift = linearize("field", lambda data: field(inside, data), data, value)(moves)
     if problem.prox is None:
         return _solve_free(jacobian, combine((-1, shift)), root, inverses)
 

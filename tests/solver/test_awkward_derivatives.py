@@ -143,7 +143,7 @@ class TestProjectionsThatSearch:
         def projection(x, wrong):
             def shrink(_, y):
                 length = jnp.linalg.norm(y)
-                length = jnp.where(wrong, jax.lax.stop_gradient(length), length)
+                length = jnp.where(wrong, jnp.round(length * 2**48) / 2**48, length)
                 return jnp.where(length > 1 + 1e-12, y / length, y)
 
             return jax.lax.fori_loop(0, 20, shrink, x)
