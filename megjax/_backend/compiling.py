@@ -27,9 +27,15 @@ lock = threading.RLock()
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """A trace without constants, as a pytree without leaves. It is equal only to itself."""
+    """A trace without constants, as a pytree without leaves. It is equal only to itself.
+
+    Attributes:
+        trace: its operations.
+        source: under `jax.disable_jit`, the Python function that they came from.
+    """
 
     trace: Trace
+    source: Callable[..., Any] | None = None
 
     @functools.cached_property
     def work(self) -> float:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Jaxpr, Literal, primitives
 
@@ -32,6 +33,13 @@ def frozen(tree: _Tree) -> _Tree:
     return jax.lax.stop_gradient(checkpoint_name(tree, _FROZEN))
 
 
+def _is_constant(eqn: Any) -> bool:
+    """Returns whether this is the mark of `frozen`, or `0 * x`, which takes only a shape."""
+    if eqn.primitive is primitives.mul_p:
+        return any(isinstance(x, Literal) and not np.any(x.val) for x in eqn.invars)
+    return bool(eqn.params.get("name") == _FROZEN)
+
+
 class Sources:
     """Maps each array of a jaxpr to its sources: a set of the caller's choice, as integer bits."""
 
@@ -39,7 +47,7 @@ class Sources:
         self._known = dict(zip(jaxpr.invars, of_inputs, strict=True))
         for eqn in jaxpr.eqns:
             operands = list(map(self.of, eqn.invars))
-            if not any(operands) or eqn.params.get("name") == _FROZEN:
+            if not any(operands) or _is_constant(eqn):
                 continue
             if eqn.primitive in PLAIN_CALLS:
                 results = Sources(inner_jaxprs(eqn)[0], operands).of_results

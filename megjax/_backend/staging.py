@@ -6,6 +6,8 @@ over, so they are neither compiled in as constants nor hidden from differentiati
 A plain function is traced once for each type of its inputs, as `jax.jit` would trace it, and the
 trace lives as long as the function does. Any other object may have changed since the last call,
 so whatever involves one is traced anew.
+
+Under `jax.disable_jit` nothing is kept, and a call on real values runs the function itself.
 """
 
 import dataclasses
@@ -22,7 +24,7 @@ from jax.tree_util import Partial
 
 from megjax._backend.compiling import MOST_KEPT, Program, lock, release
 from megjax._backend.products import full_precision
-from megjax._backend.stepping import UserFunction
+from megjax._backend.stepping import UserFunction, is_transformed
 from megjax._backend.versions import trace
 
 _VALUES = (type(None), str, bytes, int, enum.Enum, np.dtype)
@@ -43,7 +45,12 @@ class Staged(UserFunction):
         return self.program.trace.output_types
 
     def evaluate(self, *inputs: Any) -> Any:
-        return self.program.trace(self.arrays, *inputs)
+        source = self.program.source
+        if source is None or is_transformed(self.arrays, inputs):
+            return self.program.trace(self.arrays, *inputs)
+        with full_precision():
+            found = source(*jax.tree.map(jax.numpy.asarray, (self.arrays, *inputs)))
+        return jax.tree.map(jax.numpy.asarray, found)
 
 
 class Opaque:
@@ -160,6 +167,13 @@ def _hoist(function: Callable[..., Any], *operands: Any) -> tuple[Program, list[
     return Program(second), constants
 
 
+def _for_one_call(arrays: list[Any], program: Program) -> Staged:
+    """Returns a function that is not kept. What is compiled for it goes when it does."""
+    staged = Staged(arrays, program)
+    weakref.finalize(staged, release, program)
+    return staged
+
+
 def stage(call: Callable[..., Any], captured: Any, *inputs: Any) -> Staged:
     """`stage_as_written`, with matrix products at full precision unless the user has chosen one."""
     with full_precision():
@@ -186,6 +200,11 @@ def stage_as_written(call: Callable[..., Any], captured: Any, *inputs: Any) -> S
         merged = [next(values) if leaf is None else leaf for leaf in fixed]
         return call(_close(jax.tree.unflatten(structure, merged)), *inputs)
 
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        program, constants = _hoist(function, data, *inputs)
+        source = lambda arrays, *inputs: function(arrays[len(constants) :], *inputs)  # noqa: E731
+        return _for_one_call([*constants, *data], Program(program.trace, source))
+
     owners: list[Any] = []
     examples, layout = jax.tree.flatten(inputs)
     try:
@@ -198,13 +217,11 @@ def stage_as_written(call: Callable[..., Any], captured: Any, *inputs: Any) -> S
     except (TypeError, ValueError):  # The second is from a structure that cannot be compared.
         key = None
     program, constants = _hoist(function, data, *inputs)
-    staged = Staged([*constants, *data], program)
     if key is None or any(isinstance(x, jax.core.Tracer) for x in constants):
-        weakref.finalize(staged, release, program)
-        return staged
+        return _for_one_call([*constants, *data], program)
     watchers = [weakref.ref(owner, functools.partial(_forget, key)) for owner in owners]
     with lock:
         _kept[key] = _Kept(program, constants, watchers)
         for oldest in list(_kept)[: -4 * MOST_KEPT]:  # A game has up to four functions.
             _forget(oldest)
-    return staged
+    return Staged([*constants, *data], program)

@@ -6,8 +6,9 @@ from then on. The total is then at most about twice the better of the two. Work 
 of loops and not in seconds, so a program makes the same choices every time that it runs.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -54,8 +55,15 @@ class UserFunction:
 
     @functools.cached_property
     def _on_device(self) -> tuple[Any, Any]:
-        large = lambda x: isinstance(x, np.ndarray)  # noqa: E731
-        return shelf_of(self), jax.tree.map(lambda x: jax.device_put(x) if large(x) else x, self)
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+        def placed(leaf: Any) -> Any:
+            if isinstance(leaf, jax.Array) and isinstance(device, jax.Device):
+                is_elsewhere = not leaf.committed and leaf.devices() != {device}
+                return jax.device_put(leaf, device) if is_elsewhere else leaf
+            return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+        return shelf_of(self), jax.tree.map(placed, self)
 
     def through(self, function: Jit, *inputs: Any) -> Any:
         """Returns `function(self, *inputs)` on NumPy's arrays."""
@@ -131,6 +139,23 @@ def _suits_stepping(params: Any, arrays: list[Any]) -> bool:
     )
 
 
+def _whole_arrays(tree: Any) -> list[jax.Array]:
+    """Returns the leaves that lie on one device."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return [x for x in arrays if len(x.devices()) == 1]
+
+
+def _home(arrays: Iterable[jax.Array]) -> Any:
+    """Returns the device of the first array, or None."""
+    return next((device for x in arrays for device in x.devices()), None)
+
+
+def on_device_of(*trees: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which calls on NumPy's arrays run where `trees` lie. Committed arrays decide."""
+    home = _home(sorted(_whole_arrays(trees), key=lambda x: not x.committed))
+    return contextlib.nullcontext() if home is None else jax.default_device(home)
+
+
 def run(
     function: Jit, game: Any, params: Any, *rest: Any, compiled: bool | None, turns: float
 ) -> Any:
@@ -160,9 +185,7 @@ def run(
         lambda x: x if _is_function(x) else to_host(x), (game, params, *rest), is_leaf=_is_function
     )
     before = xp.turns
-    with on_numpy():
+    with on_numpy(), on_device_of(params, game):
         found = function.__wrapped__(*on_host)  # type: ignore[attr-defined]
     shelf.work[function] += (xp.turns - before) * _weight(params)
-    homes = [x.sharding for x in arrays if isinstance(x, jax.Array) and x.committed]
-    home = next((x for x in homes if len(x.device_set) == 1), None)
-    return jax.device_put(found, home and next(iter(home.device_set)))
+    return jax.device_put(found, _home(x for x in _whole_arrays(arrays) if x.committed))

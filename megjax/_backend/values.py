@@ -36,21 +36,24 @@ def _is_formula(jaxpr: Jaxpr) -> bool:
     )
 
 
+def _is_inexact(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
 def _has_one_slope(program: Any, varying: list[int]) -> bool:
     """Returns whether JAX's derivative by the `varying` inputs is computed without their values."""
     types = [x.aval for x in body_of(program).invars]
-    moving = [i for i, x in enumerate(types) if varying[i] and jnp.issubdtype(x.dtype, jnp.inexact)]
+    moving = [i for i, x in enumerate(types) if varying[i] and _is_inexact(x)]
 
     def pulled(inputs: list[Any], cotangents: list[Any]) -> Any:
         def function(*moved: Any) -> list[Any]:
             new = dict(zip(moving, moved, strict=True))
             found = jaxpr_as_fun(program)(*(new.get(i, x) for i, x in enumerate(inputs)))
-            return [x for x in found if jnp.issubdtype(x.dtype, jnp.inexact)]
+            return [x for x in found if _is_inexact(x)]
 
         return jax.vjp(function, *(inputs[i] for i in moving))[1](cotangents)
 
-    results = [x.aval for x in body_of(program).outvars]
-    cotangents = [x for x in results if jnp.issubdtype(x.dtype, jnp.inexact)]
+    cotangents = [x.aval for x in body_of(program).outvars if _is_inexact(x.aval)]
     jaxpr = trace(pulled, types, cotangents).jaxpr
     return not any(Sources(jaxpr, [*varying, *[0] * len(cotangents)]).of_results)
 
@@ -63,7 +66,7 @@ def _without_false_rule(eqn: JaxprEqn, varying: list[int]) -> JaxprEqn:
     if not any(Sources(body, varying).of_results) or not _is_formula(body) or searches(body):
         return eqn
     formula = _program_of_values(covered, varying)
-    ruled = with_equations(covered, [eqn.replace(invars=body.invars)], eqn.outvars)
+    ruled = with_equations(covered, [eqn.replace(invars=list(body.invars))], eqn.outvars)
     try:
         is_false = _has_one_slope(formula, varying) or _has_one_slope(ruled, varying)
     except Exception:  # JAX cannot differentiate one of the two, as with a callback.

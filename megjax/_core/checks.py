@@ -18,6 +18,23 @@ def is_traced(*trees: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_readable(*trees: Tree) -> bool:
+    """Returns whether this process can read all values: none is traced, or held by another."""
+    arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
+    return not is_traced(trees) and all(
+        x.is_fully_addressable or x.is_fully_replicated for x in arrays
+    )
+
+
+def check_finite_start(params: Tree) -> None:
+    """Raises if `params` hold NaN or infinity. Every process of a run comes to the same verdict."""
+    if is_traced(params):
+        return
+    finite = np.isfinite if is_readable(params) else jnp.isfinite
+    if not all(finite(leaf).all() for leaf in jax.tree.leaves(params)):
+        raise ValueError("`params` holds NaN or infinity. Start from a finite point.")
+
+
 def _where(name: str, path: Any) -> str:
     return name + jax.tree_util.keystr(path)
 

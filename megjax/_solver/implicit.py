@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from megjax._backend.dataflow import frozen
+from megjax._backend.products import chosen_precision
 from megjax._backend.values import trace_of_values
 from megjax._core.problem import Problem
 from megjax._core.solution import Scaling
@@ -195,17 +196,27 @@ def _solution_tangent(
     return _solve_projected(jacobian, face, step, rhs, root, inverses)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solution(
+    method: SelfTuning, products: str | None, problem: Problem, params: Tree, forward: Forward
+) -> Tree:
+    return params
+
+
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
+def _implicit_jvp(
+    method: SelfTuning, products: str | None, primals: Any, tangents: Any
+) -> tuple[Tree, Tree]:
+    problem, _, forward = primals
+    params = _solution(method, products, *primals)
+    root, typical = functools.partial(_root, method, forward), forward.limits.typical
+    # JAX may come to this rule after the user's choice of a precision has gone out of scope.
+    with jax.default_matmul_precision(products):
+        return params, _solution_tangent(problem, tangents[0], params, typical, root)
+
+
 def with_implicit_gradient(
     method: SelfTuning, problem: Problem, params: Tree, forward: Forward
 ) -> Tree:
     """Returns `params`, made a differentiable function of the arrays in `problem`."""
-    return params
-
-
-@functools.partial(with_implicit_gradient.defjvp, symbolic_zeros=True)
-def _implicit_jvp(method: SelfTuning, primals: Any, tangents: Any) -> tuple[Tree, Tree]:
-    problem, _, forward = primals
-    params = with_implicit_gradient(method, *primals)
-    root = functools.partial(_root, method, forward)
-    return params, _solution_tangent(problem, tangents[0], params, forward.limits.typical, root)
+    return _solution(method, chosen_precision(), problem, params, forward)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from megjax._backend.control import loop, vary_like
+from megjax._backend.products import with_products
 from megjax._core.solution import Scaling
 from megjax._core.tree import (
     Tree,
@@ -132,6 +133,8 @@ def affine_root(
     # Rounding may stop an ill-conditioned system short of its goal. A singular one without a
     # solution looks the same beside its huge root, but has not gained half of the digits.
     left = norm(weighed(last.residual))
-    at_floor = left <= 16 * rounding_floor(rhs) * last.steepness * norm(last.root)
-    at_floor &= left <= jnp.sqrt(rtol) * norm(weighed(first))
+    rounding = with_products(epsilon(rhs))
+    floor = rounding_floor(rhs) * rounding / epsilon(rhs)
+    at_floor = left <= 16 * floor * last.steepness * norm(last.root)
+    at_floor &= left <= jnp.sqrt(jnp.maximum(rtol, rounding)) * norm(weighed(first))
     return packing.unpack(multiply(last.root, columns)), is_solved(last) | at_floor

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from megjax._backend.staging import Staged, stage
-from megjax._core.checks import as_params, check_callable, check_count
+from megjax._core.checks import as_params, check_callable, check_count, check_finite_start
 from megjax._core.fields import Field
 from megjax._core.problem import make_problem
 from megjax._core.solution import ConvergenceWarning, Solution, Status
@@ -193,8 +193,7 @@ def sweep(
         problem = make_problem(field, params, args, projection, has_aux)
         build = _stage_build(make_method, points, params)
         check_concrete(params, problem, build, limits)
-        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
-            raise ValueError("`params` holds NaN or infinity. Start from a finite point.")
+        check_finite_start(params)
         aux_evals = np.int32(bool(has_aux) and limits.max_evals > 1)
         limits = limits._replace(max_evals=limits.max_evals - aux_evals)
         resources = as_resources(devices, batch_size, max_bytes, params)

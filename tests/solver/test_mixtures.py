@@ -46,7 +46,10 @@ def random_game(seed):
     skew = rng.normal(size=(SIZE, SIZE)) / 10
     sizes = {name: rng.uniform(0.2, 1.5) for name in NAMES}
     data = rng.normal(size=SIZE), rng.normal(size=3) / 4, sizes
-    return data, (skew - skew.T + np.diag(rng.uniform(0.5, 2, SIZE)), rng.normal(size=(3, SIZE)) / 4)
+    return data, (
+        skew - skew.T + np.diag(rng.uniform(0.5, 2, SIZE)),
+        rng.normal(size=(3, SIZE)) / 4,
+    )
 
 
 def terms(kinds, sizes):

@@ -38,7 +38,9 @@ def test_a_coarse_field_ends_at_its_noise_floor_with_advice(size, method):
     single = [((np.eye(1), np.full(1, -root)), root) for root in (0.3, -7.7, 1234.567)]
     for args, answer in single if size == 1 else map(game, range(16)):
         start, args = np.zeros(size, np.float32), tuple(map(np.float32, args))
-        with pytest.warns(megjax.ConvergenceWarning, match="default_matmul_precision") as caught:
+        with pytest.warns(
+            megjax.ConvergenceWarning, match="rounding is the limit: use float64"
+        ) as caught:
             solution = megjax.solve(coarse, start, method, args=args)
         assert solution.status == Status.STALLED and solution.num_evals <= 5000
         assert np.linalg.norm(solution.params - answer) <= 4 * 2.0**-10 * np.linalg.norm(answer)
