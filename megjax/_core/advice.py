@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from megjax._backend.products import chosen_precision, with_products
 from megjax._core.solution import Solution, Status
 
 # A likely relative error above this deserves a warning.
@@ -44,17 +45,20 @@ class Clues(NamedTuple):
 def unstable_eigenvalue(spectrum: np.ndarray) -> complex | None:
     """Returns the leftmost eigenvalue, if its real part is negative beyond rounding."""
     leftmost = complex(spectrum[np.argmin(spectrum.real)])
-    noise = np.sqrt(np.finfo(spectrum.dtype).eps) * np.abs(spectrum).max()
+    noise = np.sqrt(with_products(float(np.finfo(spectrum.dtype).eps))) * np.abs(spectrum).max()
     return leftmost if leftmost.real < -noise else None
 
 
 def _stalled(solution: Solution) -> str:
     remedies = "loosen `rtol` or `atol`, or rid the field of large offsets that cancel"
     if solution.residual.dtype != np.float64:
+        remedies = 'use float64, by `jax.config.update("jax_enable_x64", True)`, '
+        remedies += "or loosen `rtol` or `atol`"
+    eps = float(np.finfo(solution.residual.dtype).eps)
+    if with_products(eps) > eps:
         remedies = (
-            'use float64, by `jax.config.update("jax_enable_x64", True)`, or loosen `rtol` or '
-            "`atol`. GPUs and TPUs multiply float32 matrices coarsely, unless you set "
-            '`jax.default_matmul_precision("highest")`'
+            f'`jax_default_matmul_precision` is "{chosen_precision()}", so GPUs and TPUs multiply '
+            "float32 matrices coarsely. Leave it unset, or loosen `rtol` or `atol`"
         )
     return (
         f"The residual stopped falling. If it is tiny, rounding is the limit: {remedies}. If it is "

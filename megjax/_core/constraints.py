@@ -89,7 +89,6 @@ def private(function: Callable[..., Any], players: Any) -> Callable[..., Any]:
 
     The constraint may involve anybody's params, but only these players pay its price, and the
     others choose as if it were not there. The solutions are generalized Nash equilibria.
-    Derivatives of a solution see the whole function, which they would not with a `stop_gradient`.
 
     Args:
         function: a function `function(params, *args)`, as for `equalities` or `inequalities`.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from megjax._backend.dataflow import frozen
 from megjax._core import simplex
 from megjax._core.checks import check_real_scalar, is_traced
 from megjax._core.projection import ConvexSet, average_in_groups
@@ -165,7 +166,7 @@ def _into_ball(
 ) -> list[jax.Array]:
     """Projects the leaves together onto one ball, or one leaf's slices along `axes` onto theirs."""
     offsets = [widen(x) - center for x, center in zip(leaves, centers, strict=True)]
-    fixed = jax.lax.stop_gradient(offsets)
+    fixed = frozen(offsets)
     # In units of the largest entry, the squares neither overflow nor vanish.
     unit = reciprocal(peak(fixed) if axes is None else jnp.abs(fixed[0]).max(axes, keepdims=True))
     offsets = [x * unit.astype(x.real.dtype) for x in offsets]

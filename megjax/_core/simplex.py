@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from megjax._backend.dataflow import frozen
 from megjax._core.checks import is_traced
 from megjax._core.tree import is_whole
 
@@ -186,7 +187,7 @@ def _search(layout: Axes | Segments, x: jax.Array, total: jax.Array) -> tuple[ja
 @jax.jit
 def project(layout: Axes | Segments, x: jax.Array, total: jax.Array) -> jax.Array:
     """Projects `x` onto the simplices. `total` has one entry for each, as `layout.sum` has."""
-    projected, support = _search(layout, *jax.lax.stop_gradient((x, total)))
+    projected, support = _search(*frozen((layout, x, total)))
     return _with_derivative(layout, support, projected, x, total)
 
 

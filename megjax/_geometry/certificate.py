@@ -11,6 +11,7 @@ import numpy as np
 
 from megjax._backend.arrays import xp
 from megjax._backend.control import loop
+from megjax._backend.products import with_products
 from megjax._core.problem import Problem
 from megjax._core.tree import (
     Array,
@@ -55,11 +56,16 @@ class Precision(NamedTuple):
 
 
 def precision(params: Tree) -> Precision:
-    """Returns the figures for the coarsest dtype among `params`."""
+    """Returns the figures for the coarsest dtype among `params`.
+
+    Coarse matrix products raise only what a run may settle for, since not every field has them.
+    """
     eps = epsilon(params)
     rtol = 1e-8 if is_double(params) else max(1e-5, 4 * eps)
-    limit = min(10 * rtol, 0.1)
-    return Precision(rtol, limit, rtol if rtol == 1e-5 else limit, min(10 * eps / limit, 1))
+    aim = rtol if rtol == 1e-5 else min(10 * rtol, 0.1)
+    rounding = with_products(eps)
+    limit = min(10 * max(rtol, 4 * rounding), 0.1)
+    return Precision(rtol, limit, aim, min(10 * rounding / limit, 1))
 
 
 def sizes(problem: Problem, point: Tree, origin: Tree, typical: Tree, floor: Any) -> Tree:

@@ -16,6 +16,7 @@ import numpy as np
 from megjax._backend import stepping
 from megjax._backend.arrays import xp
 from megjax._backend.compiling import jit
+from megjax._backend.products import with_products
 from megjax._core.problem import SECANT_SHARE, Problem
 from megjax._core.tree import (
     Array,
@@ -63,7 +64,7 @@ def allowed_error(point: Tree) -> float:
     It is 1e-5 in float64 and 3e-3 in float32, some hundred times the default tolerance of `solve`,
     which bounds a norm and so allows a small entry a larger relative error.
     """
-    return max(1e-5, 10 * epsilon(point) ** 0.5)
+    return max(1e-5, 10 * with_products(epsilon(point)) ** 0.5)
 
 
 class Survey(NamedTuple):

@@ -14,7 +14,7 @@ from megjax._backend.arrays import xp
 from megjax._backend.compiling import jit
 from megjax._backend.control import constant, in_shard_map, vary_like
 from megjax._core.advice import NO_PROJECTION, NO_PROX, Clues, failure_message, lost_digits_message
-from megjax._core.checks import as_params, check_count, is_traced
+from megjax._core.checks import as_params, check_count, check_finite_start, is_readable, is_traced
 from megjax._core.constraints import JointField, lagrangian
 from megjax._core.fields import Field
 from megjax._core.hyperparams import Hyperparams
@@ -108,12 +108,11 @@ def _clues(
     field: Field, start: Tree, args: tuple[Any, ...], method: Method, found: Solution, signs: Signs
 ) -> Clues:
     """Gathers what is known of a failure, or raises if the start was to blame."""
-    if not is_traced(start) and not all(np.isfinite(x).all() for x in jax.tree.leaves(start)):
-        raise ValueError("`params` holds NaN or infinity. Start from a finite point.")
+    check_finite_start(start)
     first = method.initialize(start) if isinstance(method, FixedOptax) else None
     state = find_state(first) or find_auto_state(first)
     violation = None
-    if isinstance(field, JointField) and found.multipliers is not None and not is_traced(found):
+    if isinstance(field, JointField) and found.multipliers is not None and is_readable(found):
         violation = field.worst_violation(found.params, args, precision(found.params).limit)
     projects = state is not None and bool(state.constrained)
     strays = isinstance(method, FixedAuto) and not projects and found.residual_step is not None
@@ -127,6 +126,8 @@ def _clues(
     )
 
 
+# Checking the arguments, sending the settings and reading the verdict are transfers by design.
+@jax.transfer_guard("allow")
 def solve(
     field: Field,
     params: Tree,
@@ -283,5 +284,5 @@ def solve(
             solution, _clues(field, params, tuple(args), chosen, solution, signs)
         )
     if message is not None:
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return solution

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from megjax._backend.compiling import Program
-from megjax._backend.staging import Opaque, Staged, stage
+from megjax._backend.staging import Opaque, Staged, stage_as_written
 from megjax._core.checks import is_traced
 from megjax._core.tree import Tree
 from megjax._sweep.carry import is_key
@@ -67,8 +67,8 @@ def not_repeatable(name: str) -> ValueError:
 
 def stage_repeatable(name: str, function: Callable[..., Any], *inputs: Tree) -> Staged:
     """Traces the user's function `name` twice, and raises if the traces differ."""
-    first = stage(_call, Opaque(function), *inputs)
+    first = stage_as_written(_call, Opaque(function), *inputs)
     expected = digest((first, inputs))  # Taken now, as a loader may refill the same array.
-    if digest((stage(_call, Opaque(function), *inputs), inputs)) != expected:
+    if digest((stage_as_written(_call, Opaque(function), *inputs), inputs)) != expected:
         raise not_repeatable(name)
     return first

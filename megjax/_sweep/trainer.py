@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from megjax._backend.staging import Staged, stage
+from megjax._backend.staging import Staged, stage_as_written
 from megjax._backend.versions import trace
 from megjax._core.tree import Tree, widen
 from megjax._optim.stepping import is_stuck
@@ -282,7 +282,7 @@ def _captured(loop: Loop, fixed: Point, *names: str) -> tuple[Loop, Point]:
 def _stage_advance(loop: Loop, fixed: Point, inputs: tuple[Any, ...], state: State) -> Staged:
     framing = () if state.form.frame else ("init",)
     captured = _captured(loop, fixed, "step", *framing)
-    return stage(_advance, captured, *inputs, state, *_stretch_inputs(loop.batch))
+    return stage_as_written(_advance, captured, *inputs, state, *_stretch_inputs(loop.batch))
 
 
 class Model(NamedTuple):
@@ -364,12 +364,12 @@ def _shapes(staged: Staged, mesh: Mesh | None) -> Tree:
 
 def _stage_on(mesh: Mesh | None, loop: Loop, fixed: Point, inputs: tuple[Any, Any]) -> Model:
     with on_mesh(mesh):
-        start = stage(_start, _captured(loop, fixed, "init", "step"), *inputs)
+        start = stage_as_written(_start, _captured(loop, fixed, "init", "step"), *inputs)
         state = _shapes(start, mesh)
         advance = _stage_advance(loop, fixed, inputs, state)
         framing = () if state.form.frame else ("init",)
         captured = _captured(loop._replace(batch=None), fixed, "metric", "report", *framing)
-        assess = stage(_assess, captured, *inputs, state)
+        assess = stage_as_written(_assess, captured, *inputs, state)
     trainer = Trainer(start, advance, assess)
     return Model(trainer, loop, fixed, inputs, state, _shapes(assess, None), mesh, {})
 

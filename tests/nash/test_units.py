@@ -185,7 +185,7 @@ def test_half_a_derivative_on_a_bound_does_not_confuse_the_face(box):
 
 
 def test_a_projection_without_a_derivative_certifies_no_maximum():
-    blind = lambda w: jax.lax.stop_gradient(Simplex()(w))
+    blind = lambda w: jnp.round(Simplex()(w) * 2.0**54) / 2.0**54
     found = megjax.check_nash(jnp.negative, np.full(3, 1 / 3), projection=blind)
     assert found.verdict == "undecided" and "derivative" in str(found)
 

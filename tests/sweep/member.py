@@ -70,6 +70,15 @@ def _go_on(rank, path):
     path.with_name(f"{rank}.pickle").write_bytes(pickle.dumps((results, found)))
 
 
+def _fail_to_solve(rank, path):
+    mesh = jax.make_mesh((4,), ("rows",), (jax.sharding.AxisType.Auto,))
+    start = jax.jit(lambda: jnp.zeros(8), out_shardings=jax.NamedSharding(mesh, jax.P("rows")))()
+    steady, limit = megjax.Hyperparams(0.1, 0.0, 0.0), lambda w: w + 1
+    with warnings.catch_warnings(record=True) as caught:
+        megjax.solve(lambda w: w - 1, start, steady, inequalities=limit, max_evals=3)
+    path.with_name(f"{rank}.txt").write_text(str(caught[0].message))
+
+
 if __name__ == "__main__":
     rank, address = int(sys.argv[1]), f"127.0.0.1:{sys.argv[2]}"
     jax.config.update("jax_platforms", "cpu")
@@ -78,4 +87,5 @@ if __name__ == "__main__":
         address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
     )
     team.Team.is_due = checkpoint.Checkpoint.is_due = True
-    {"kill": _be_killed, "go on": _go_on}[sys.argv[4]](rank, Path(sys.argv[3]) / "sweep.npz")
+    acts = {"kill": _be_killed, "go on": _go_on, "solve": _fail_to_solve}
+    acts[sys.argv[4]](rank, Path(sys.argv[3]) / "sweep.npz")

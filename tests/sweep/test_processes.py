@@ -71,3 +71,8 @@ def test_two_processes_share_resume_grow_and_stop_together(tmp_path):
     saved = lambda gain: 3 if gain in GAINS[::2] else 2
     assert together("resumed") == sorted(step for step in everything if step[2] > saved(step[0]))
     assert together("grown") == sorted(set(wider) - set(everything))
+
+
+def test_a_failed_solve_that_spans_the_processes_warns_in_each(tmp_path):
+    assert run_both(tmp_path, "solve") == [0, 0]
+    assert all("MAX_EVALS" in (tmp_path / f"{rank}.txt").read_text() for rank in range(2))
