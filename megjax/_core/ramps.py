@@ -8,6 +8,7 @@ which is always positive, and is the ramp itself at a *smoothing* m of 0. The re
 import jax
 import jax.numpy as jnp
 
+from megjax._backend.dataflow import frozen
 from megjax._core.simplex import Axes, Segments
 
 # Far below its root, Newton's method for a simplex's threshold doubles it in each pass.
@@ -42,27 +43,27 @@ def onto_simplices(
     layout: Axes | Segments, x: jax.Array, total: jax.Array, smoothing: jax.Array
 ) -> jax.Array:
     """Returns `ramp(x - τ)`, with the threshold τ at which each simplex sums to its `total`."""
-    x = x - layout.spread(layout.max(jax.lax.stop_gradient(x)))
+    x = x - layout.spread(layout.max(frozen(x)))
     smoothing = jnp.where(layout.spread(total) > 0, smoothing, 0)
 
     def newton_step(threshold: jax.Array, x: jax.Array, smoothing: jax.Array) -> jax.Array:
         gap = x - layout.spread(threshold)
         entries = ramp(gap, smoothing)
         slopes = jnp.where(entries > 0, entries / (2 * entries - gap), 0)
-        slope = jax.lax.stop_gradient(layout.sum(slopes))
+        slope = frozen(layout.sum(slopes))
         return (layout.sum(entries) - total) / jnp.where(slope > 0, slope, 1)
 
     # The sum is convex in τ, so from below Newton's method rises to the root and never passes it.
-    frozen = jax.lax.stop_gradient((x, smoothing))
+    fixed = frozen((x, smoothing))
 
     def improve(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         threshold, _, passes = carry
-        rise = newton_step(threshold, *frozen)
+        rise = newton_step(threshold, *fixed)
         rises = jnp.any(rise > 4 * jnp.finfo(x.dtype).eps * (abs(threshold) + total))
         return threshold + rise, rises & (passes < _MOST_PASSES), passes + 1
 
     # These are made from the data, so that under `shard_map` they vary as they will after a pass.
-    lowest = jnp.zeros_like(layout.sum(frozen[0] + frozen[1])) - total
+    lowest = jnp.zeros_like(layout.sum(fixed[0] + fixed[1])) - total
     first = lowest, jnp.ones_like(lowest, bool, shape=()), jnp.zeros_like(lowest, "int32", shape=())
     threshold = jax.lax.while_loop(lambda carry: carry[1], improve, first)[0]
     # One more step from the root changes no value, and gives τ its derivative.

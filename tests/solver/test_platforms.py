@@ -38,7 +38,9 @@ def test_a_coarse_field_ends_at_its_noise_floor_with_advice(size, method):
     single = [((np.eye(1), np.full(1, -root)), root) for root in (0.3, -7.7, 1234.567)]
     for args, answer in single if size == 1 else map(game, range(16)):
         start, args = np.zeros(size, np.float32), tuple(map(np.float32, args))
-        with pytest.warns(megjax.ConvergenceWarning, match="default_matmul_precision") as caught:
+        with pytest.warns(
+            megjax.ConvergenceWarning, match="rounding is the limit: use float64"
+        ) as caught:
             solution = megjax.solve(coarse, start, method, args=args)
         assert solution.status == Status.STALLED and solution.num_evals <= 5000
         assert np.linalg.norm(solution.params - answer) <= 4 * 2.0**-10 * np.linalg.norm(answer)
@@ -49,7 +51,9 @@ def test_a_coarse_field_ends_at_its_noise_floor_with_advice(size, method):
 def test_each_shard_solves_its_own_game(method):
     (matrix, _), _ = game(0)
     answers = np.random.default_rng(0).normal(size=(4, SIZE)) * [[0], [1e-3], [1], [1e3]]
-    mesh = jax.make_mesh((4,), ("games",), axis_types=(jax.sharding.AxisType.Auto,))
+    mesh = jax.make_mesh(
+        (4,), ("games",), (jax.sharding.AxisType.Auto,), devices=jax.devices("cpu")
+    )
 
     @functools.partial(jax.shard_map, mesh=mesh, in_specs=jax.P("games"), out_specs=jax.P("games"))
     def run(offsets):
