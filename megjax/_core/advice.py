@@ -93,8 +93,8 @@ def failure_message(solution: Solution, clues: Clues) -> str:
         advice = "`auto_meg` must know the set. Pass it too: `auto_meg(projection=...)`."
     elif status == Status.STALLED and faded:
         advice = (
-            "The field has underflowed to 0 on a plateau, which is no solution. Start nearer to "
-            "one, bound the params, or check that the game has one."
+            "The field has underflowed to 0 on a plateau, or its terms have cancelled there, which "
+            "is no solution. Start nearer to one, bound the params, or check that the game has one."
         )
     elif clues.field_fell:
         advice = (

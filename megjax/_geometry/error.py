@@ -51,25 +51,56 @@ _LONG_SHARE = 0.5
 _SHORTEST = 8
 
 
-def local_steps(problem: Problem, size: Tree, slope: Tree, value: Tree, share: float) -> Tree:
+def _step(size: Array, force: Array) -> Array:
+    return xp.minimum(size / force, finfo(size.dtype).max)
+
+
+def _inverse(force: Array) -> Array:
+    return xp.where(force > finfo(force.dtype).tiny, 1 / force, 0)
+
+
+def _deciding(
+    problem: Problem, point: Tree, value: Tree, size: Tree, force: Tree, share: float
+) -> Tree:
+    """Returns `force` where an entry has a say in the η of its group, and elsewhere 0.
+
+    An entry that the set holds has none, since a cost that bars an action can be of any size. At
+    the η of the group's flattest entries, whose force is near the harmonic mean, it is pushed by
+    more than its size and yet moves by less than a probe. If all are held, all keep their say.
+    """
+    longest = each(lambda x, mean: _step(x, 1 / mean), size, problem.tied(each(_inverse, force)))
+    push = multiply(value, longest)
+    moves = subtract(point, problem.project(subtract(point, push), longest))
+
+    def unless_held(force: Array, push: Array, move: Array, size: Array) -> Array:
+        return xp.where((abs(push) > size) & (abs(move) <= share * size), 0, force)
+
+    free = each(unless_held, force, push, moves, size)
+    return each(lambda f, own, mean: xp.where(mean > 0, own, f), force, free, problem.tied(free))
+
+
+def local_steps(
+    problem: Problem, size: Tree, slope: Tree, value: Tree, share: float, point: Tree = None
+) -> Tree:
     """Returns each entry's η: the step at which its `slope` would move it by its `size`.
 
     Entries that the projection couples must share their η. It is their geometric mean, which one
-    very stiff or very flat entry cannot decide. `share` is the length of the probes.
+    very stiff or very flat entry cannot decide. Given the `point`, the mean leaves out the entries
+    that the set holds there. `share` is the length of the probes.
     """
     # Rounding hides a slope below this share of the value. With such a slope `η v` is so long that
     # its own rounding shows in the error, unless the set holds the point.
-    unseen = epsilon(value) / share / 2
+    unseen, size = epsilon(value) / share / 2, problem.tied(size)
     force = each(lambda s, v: xp.where(s > 0, xp.maximum(s, unseen * v), v), slope, moduli(value))
+    if problem.tie is not None and point is not None:
+        force = _deciding(problem, point, value, size, force, share)
     known = each(lambda x: x > finfo(x.dtype).tiny, force)
     force = each(lambda x, k: xp.where(k, x, 1), force, known)
     if problem.tie is not None:
-        logs, counts = (
-            problem.tie(each(xp.log, force)),
-            each(lambda k, x: cast(k, x.dtype), known, force),
-        )
-        force = each(lambda x, n: xp.exp(x * reciprocal(n)), logs, problem.tie(counts))
-    return each(lambda x, f: xp.minimum(x / f, finfo(x.dtype).max), problem.tied(size), force)
+        logs = problem.tie(each(xp.log, force))
+        counts = problem.tie(each(lambda k, x: cast(k, x.dtype), known, force))
+        force = each(lambda x, n: xp.exp(x * reciprocal(n)), logs, counts)
+    return each(_step, size, force)
 
 
 def entry_errors(
@@ -80,7 +111,7 @@ def entry_errors(
     free = each(lambda v, r: v / xp.where(r > 0, r, 1), moduli(value), reach)
     if problem.prox is None:
         return free, reach
-    steps = local_steps(problem, size, slope, value, share)
+    steps = local_steps(problem, size, slope, value, share, point)
     # The field is known only to its rounding, and that must not cancel by luck.
     blurred = each(
         lambda v, z: v * cast(1 + 2 * epsilon(v) * z.real, v.dtype), value, noise_like(value, 0)

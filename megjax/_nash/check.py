@@ -17,14 +17,14 @@ from megjax._core.multipliers import Multipliers
 from megjax._core.problem import make_problem
 from megjax._core.solution import Solution
 from megjax._core.tree import Tree, combine, dimension, epsilon, norm
+from megjax._geometry.certificate import precision
 from megjax._nash.face import measure_face
 from megjax._nash.judge import Verdict, judge_player, judge_stability
 from megjax._nash.players import EVERYONE, PRICES, assign_owners, owned_by
 from megjax._nash.prices import fit_multipliers
 from megjax._nash.stationarity import (
-    ROUNDINGS,
     Survey,
-    allowed_error,
+    has_overwhelming_prices,
     natural_residual,
     roundings,
     run,
@@ -103,10 +103,10 @@ def _choose(surveys: Sequence[Survey], survey_at: Callable[[Tree], Survey]) -> S
     A curvature can depend on an entry that is only noise, and would then take its sign by chance.
     """
     given, best = surveys[0], min(float(survey.error) for survey in surveys)
-    allowed = allowed_error(given.point)
+    allowed = precision(given.point).limit
     is_stationary = float(given.error) <= allowed
     best = float(given.error) if is_stationary else best
-    limit = min(_HARMLESS * max(best, ROUNDINGS * epsilon(given.point)), max(best, allowed))
+    limit = min(_HARMLESS * max(best, _HARMLESS * epsilon(given.point)), max(best, allowed))
     for survey in reversed(surveys[1:]):
         # If the way there is not stationary too, rounding has led to another equilibrium.
         with on_numpy():
@@ -124,14 +124,17 @@ def _judge_stationarity(
         stationary, tolerance = residual <= atol, float(atol)
         figure, limit, remedy = f"the residual is {residual:.3g}", tolerance, "raise `atol`"
     else:
-        error, limit = float(survey.error), allowed_error(survey.point)
+        error, limit = float(survey.error), precision(survey.point).limit
         with on_numpy():
-            stationary, tolerance = error <= limit, limit * float(norm(survey.reach))
+            stationary, tolerance = error <= limit, limit * float(norm(survey.slope))
         # The limit holds for each entry, so what it allows of the norm depends on the direction.
         tolerance = max(tolerance, residual) if stationary else residual * limit / error
         figure, remedy = f"the backward error is {error:.2g}", "set `atol`"
     if stationary:
         return True, tolerance, f"Stationary: {figure}, within the tolerance of {limit:.3g}."
+    if atol is None and np.isinf(survey.error):
+        reason = "the field has underflowed to 0 on a plateau, or its terms have cancelled there"
+        return False, tolerance, f"Not stationary: {reason}. Look for a solution off the plateau."
     culprit = int(survey.culprit)
     who = "a constraint" if culprit == PRICES else f"player {labels[culprit]!r}"
     reason = f"{figure}, above the tolerance of {limit:.3g}, and worst for {who}"
@@ -177,9 +180,10 @@ def check_nash(
         equalities: as in `solve`.
         inequalities: as in `solve`.
         multipliers: their prices at the point. By default they are found by least squares, which
-            holds a copy of the params for each constraint.
+            holds a copy of the params for each constraint. So they are too if those given push
+            far harder than the players' own field.
         atol: the largest residual that counts as stationary. By default the backward error decides
-            instead, with a limit of 1e-5 in float64 and 3e-3 in float32.
+            instead, as in `solve`, with a limit of 1e-7 in float64 and 1e-4 in float32.
         num_steps: the most directions to explore for each player, and for stability. Each costs a
             copy of the params and a few Jacobian-vector products.
         has_aux: whether `field` returns `(value, aux)`.
@@ -199,9 +203,10 @@ def check_nash(
           Stability is certified: leftmost eigenvalue 0.5+3.71j, so gradient play returns.
     """
     constrained = equalities is not None or inequalities is not None
+    solved = False
     if isinstance(params, Solution):
         if multipliers is None and constrained:
-            multipliers = params.multipliers
+            multipliers, solved = params.multipliers, bool(params.converged)
         params = params.params
     params = as_params(params)
     check_count("num_steps", num_steps, 1)
@@ -235,13 +240,16 @@ def check_nash(
     owners = owners, jax.tree.map(lambda _: np.int32(PRICES), game.params[1])
 
     points = roundings(game.params)
-    if multipliers is None and jax.tree.leaves(game.params[1]):
+    if jax.tree.leaves(game.params[1]) and (
+        multipliers is None or (not solved and run(has_overwhelming_prices, problem, game.params))
+    ):
         unconstrained = make_problem(field, params, args, projection, has_aux, prox)
         values = stage(_linearized, (game.field.functions, tuple(args)), params, game.params[1])
-        points = ((w, fit_multipliers(unconstrained, values, w, zeros)) for w, zeros in points)
-    survey_at = lambda point: run(survey_point, problem, point, owners)  # noqa: E731
+        zeros = game.params[1]
+        points = ((w, fit_multipliers(unconstrained, values, w, zeros)) for w in roundings(params))
+    survey_at = lambda point: run(survey_point, problem, point, owners, np.bool_(solved))  # noqa: E731
     surveys = list(map(survey_at, points))
-    if np.isinf(surveys[0].error):
+    if not surveys[0].finite:
         raise ValueError(
             "`params`, or `field` or a constraint there, holds NaN or infinity. Pass a point "
             "inside their domain, and check `args`."

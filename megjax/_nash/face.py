@@ -37,6 +37,8 @@ from megjax._core.tree import (
     select,
     subtract,
 )
+from megjax._geometry.certificate import precision
+from megjax._geometry.error import local_steps
 from megjax._geometry.face import pushed, tangent
 from megjax._linalg.arnoldi import arnoldi
 from megjax._linalg.equilibrate import equilibrate
@@ -45,7 +47,7 @@ from megjax._linalg.noise import noise_like
 from megjax._linalg.operator import Operator, jacobian
 from megjax._linalg.rows import get_row, row_dots, set_row, zero_rows
 from megjax._nash.players import EVERYONE, PRICES, owned_by
-from megjax._nash.stationarity import Survey, local_steps, run
+from megjax._nash.stationarity import Survey, run
 
 # Random directions for each measurement. An entry on a bound can move in only half of them.
 NUM_PROBES = 12
@@ -106,7 +108,8 @@ class _Geometry:
         own: marks the player's entries.
         sizes, steps: for each entry, its size and its η, which is `share` times the usual one.
         tangent, jacobian: the products with D and with J.
-        moved: `w - η v`.
+        moved, landed: `w - η v`, and its projection.
+        distance: about that to the exact solution, in `units`.
         movable: marks the player's entries that the face does not hold still.
         units: of each unknown. `product` acts on vectors in these units, and is of size about 1.
     """
@@ -116,15 +119,22 @@ class _Geometry:
     ) -> None:
         point, self._problem, self._free = survey.point, problem, free
         self.own = owned_by(owners, player)
-        self.sizes, usual_steps = local_steps(problem, survey, self.own, 1.0)
+        # With the whole field counted as a slope, `η v` is no longer than the params. A longer push
+        # would make the directions along a curved boundary faint.
+        force = problem.tied(each(xp.maximum, survey.slope, moduli(survey.value)))
+        self.sizes = problem.tied(survey.sizes)
+        usual_steps = local_steps(problem, self.sizes, force, force, precision(point).limit)
         self.steps = combine((share, usual_steps))
         self.moved = pushed(problem, point, survey.value, self.steps)
+        self.landed = problem.project(self.moved, self.steps)
         self.tangent = (
             tangent(problem, self.moved, self.steps, self.sizes) if problem.prox else lambda u: u
         )
         self.jacobian = self.jacobian_at(point)
         self.movable = jax.tree.map(lambda x: x != 0, self.face(noise_like(point, 0)))
         self.units = self._choose_units(point, player != EVERYONE)
+        # With a product of size 1, the residual is also about that distance.
+        self.distance = norm(self.restrict(divide(subtract(point, self.landed), self.steps)))
 
     def jacobian_at(self, point: Tree) -> Map:
         """Returns the field's Jacobian. A difference needs a step even in an entry that is 0."""
@@ -229,16 +239,13 @@ def _sample(problem: Problem, survey: Survey, on: _Geometry, rows: Tree, index: 
 
     doubt = combine((uncertainty + eps**0.5, on.sizes))
     jump = _keep(on.own, multiply(shift, doubt))[0], multiply(shift, doubt)[1]
-    landed = problem.project(on.moved, on.steps)
-    secant = subtract(problem.project(combine((1, on.moved), (1, jump)), on.steps), landed)
+    secant = subtract(problem.project(combine((1, on.moved), (1, jump)), on.steps), on.landed)
     kinks = moduli(divide(subtract(secant, on.tangent(jump)), doubt))
     spread = divide(on.tangent(multiply(_keep(on.own, shift), on.sizes)), on.sizes)
 
-    # With a product of size 1, the residual is also about the distance to the exact solution.
-    distance = norm(on.restrict(divide(subtract(point, landed), on.steps)))
     near = combine(
         (uncertainty, multiply(shift, survey.sizes)),
-        (_SAFETY * distance, on.face(multiply(shift, on.units))),
+        (_SAFETY * on.distance, on.face(multiply(shift, on.units))),
     )
     far = jax.tree.map(lambda z, x: _BEND_SHARE * z * xp.maximum(abs(x), 1), shift, point)
     move = select(index < NUM_PROBES, near, far)

@@ -18,9 +18,10 @@ from megjax._backend.control import tabulate
 from megjax._core.multipliers import Multipliers
 from megjax._core.problem import Problem, real_like
 from megjax._core.tree import Tree, divide, epsilon, flatten, multiply, subtract
+from megjax._geometry.certificate import precision
 from megjax._geometry.face import tangent
 from megjax._linalg.rows import count_rows, get_row
-from megjax._nash.stationarity import Survey, allowed_error, run, survey_point
+from megjax._nash.stationarity import Survey, run, survey_point
 
 # The forces move the point by this share of its size: little enough to meet no further bound, and
 # far above rounding.
@@ -115,10 +116,16 @@ def _gauss_newton(
         # The damping leaves alone the directions whose slope is only rounding.
         damped = np.vstack([slopes.T, eps**0.5 * np.eye(x.size)])
         step = np.linalg.lstsq(damped, np.append(residual, np.zeros(x.size)))[0]
+        wanted = (1 - eps**0.5) * (residual @ residual)
         for halvings in range(_MOST_HALVINGS):
-            trial = x - step / 2**halvings
+            move = step / 2**halvings
+            predicted = residual - move @ slopes
+            # Shorter steps promise still less, and rounding hides what is left.
+            if not predicted @ predicted < wanted or np.abs(move @ slopes).max() < eps:
+                return x
+            trial = x - move
             found = measure(trial)
-            if found[0] @ found[0] < (1 - eps**0.5) * (residual @ residual):
+            if found[0] @ found[0] < wanted:
                 x, (residual, slopes) = trial, found
                 break
         else:
@@ -137,17 +144,17 @@ def fit_multipliers(
         params: the point.
         zeros: an example of the prices.
     """
-    survey = run(survey_point, problem, params, jax.tree.map(lambda _: 0, params))
+    survey = run(survey_point, problem, params, jax.tree.map(lambda _: 0, params), np.False_)
     values, stack = run(_gradients, constraints, params, zeros)
-    levels, allowed = _to_host(values, values), allowed_error(params)
+    levels, allowed = _to_host(values, values), precision(params).limit
     gradients = _to_host(stack, params, levels.shape)
-    value, sizes, reach = (_to_host(x, params) for x in (survey.value, survey.sizes, survey.reach))
+    value, sizes, slope = (_to_host(x, params) for x in (survey.value, survey.sizes, survey.slope))
     signed = np.arange(levels.size) >= sum(x.size for x in jax.tree.leaves(values.equalities))
     tight = ~signed | (levels >= -allowed * (np.abs(gradients) @ sizes))
     prices = np.zeros(levels.size)
     if not (tight.any() and np.isfinite(gradients).all()):
         return _from_host(prices, values)
-    forces, signed = np.maximum(np.abs(value), reach), signed[tight]
+    forces, signed = np.maximum(np.abs(value), slope), signed[tight]
     # The unknowns are the multipliers over their typical sizes.
     typical = _typical_prices(forces, gradients[tight])
     gradients = typical[:, None] * gradients[tight]

@@ -1,12 +1,8 @@
-"""How far a point is from stationary, by a measure that does not depend on units.
-
-This is the backward error that decides `CONVERGED`, with two differences. The limit is looser, and
-a param has no least size, since the verdict must be the same in any units of each unknown.
+"""Whether a point is stationary, by the certificate that decides `CONVERGED`.
 
 The point is always a pair `(params, Multipliers)`, whose multipliers may be empty.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -16,35 +12,28 @@ import numpy as np
 from megjax._backend import stepping
 from megjax._backend.arrays import xp
 from megjax._backend.compiling import jit
-from megjax._core.problem import SECANT_SHARE, Problem
+from megjax._core.problem import Problem
 from megjax._core.tree import (
     Array,
     Tree,
     cast,
-    combine,
     each,
     epsilon,
-    finfo,
     finite_part,
     largest,
     moduli,
-    multiply,
     norm,
     peak,
-    reciprocal,
-    subtract,
 )
-from megjax._geometry.error import entry_errors, probe
-from megjax._linalg.noise import noise_like
+from megjax._geometry.certificate import certify, precision, sizes
+from megjax._geometry.error import entry_errors
+from megjax._geometry.forces import weigh_forces
 from megjax._nash.players import PRICES
 
-# A computed number may be wrong by this many machine epsilons of its size.
-ROUNDINGS = 4
-# Entries are rounded to 0 below each of this many thresholds, a decade apart. In float64 they go
-# from the allowed error down to the machine epsilon.
-_NUM_THRESHOLDS = 12
-# The turns of stepping that take about as long as compiling one part of a check.
-_TURNS = 10_000
+# The turns of stepping that take about as long as compiling one part of a check. A turn here makes
+# some ten calls of the user's functions, where one of `solve` makes one or two.
+_TURNS = 3000
+_NO_BUDGET = np.iinfo(np.int32).max
 
 
 def run(function: Any, *arguments: Any) -> Any:
@@ -57,15 +46,6 @@ def _on_host(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: x if len(x.devices()) > 1 else stepping.to_host(x), tree)
 
 
-def allowed_error(point: Tree) -> float:
-    """Returns the largest backward error that counts as stationary.
-
-    It is 1e-5 in float64 and 3e-3 in float32, some hundred times the default tolerance of `solve`,
-    which bounds a norm and so allows a small entry a larger relative error.
-    """
-    return max(1e-5, 10 * epsilon(point) ** 0.5)
-
-
 class Survey(NamedTuple):
     """What is known about a point from values of the field. The trees are laid out like it.
 
@@ -73,80 +53,68 @@ class Survey(NamedTuple):
         point: the params and the multipliers.
         value: the field there.
         sizes: the size of each unknown, which is never 0.
-        reach: the slope of each entry of the field, as `probe` measures it.
-        error: the backward error, or infinity if the field is not finite.
+        slope: that of each entry of the field, as `probe` measures it.
+        finite: whether the point and the field are.
+        error: the backward error, which is infinite on a plateau of rounding.
         culprit: the number of the player with the largest backward error, or `PRICES`.
     """
 
     point: Tree
     value: Tree
     sizes: Tree
-    reach: Tree
+    slope: Tree
+    finite: Array
     error: Array
     culprit: Array
 
 
-def local_steps(problem: Problem, survey: Survey, own: Tree, weight: float) -> tuple[Tree, Tree]:
-    """Returns each entry's size, and the step η at which its reach moves it by that size.
+@jit
+def survey_point(problem: Problem, point: Tree, owners: Tree, solved: Array) -> Survey:
+    """Certifies the point, or measures how far it is from that.
 
     Args:
-        problem: the game. Entries that its projection couples get one size and one step.
-        survey: the point.
-        own: marks the entries of one player. Their loss has its own units, so where they are
-            coupled with other players' entries, only theirs count.
-        weight: this share of the field counts as reach too, which bounds the step.
+        problem: the game.
+        point: the params and the multipliers.
+        owners: the number of each entry's player.
+        solved: whether the multipliers come from a solve that converged.
     """
+    rules, value = precision(point), problem.value(point)
+    # The start is unknown, so the typical size is the largest that `solve` would take. A multiplier
+    # has a unit that is not the user's choice, and gets a least size only if `solve` gave it one.
+    typical = each(xp.ones_like, moduli(point))
+    granted, bare = (sizes(problem, point, point, typical, floor) for floor in (rules.floor, 0))
+    size = each(
+        lambda owner, a, b: xp.where((owner != PRICES) | solved, a, b), owners, granted, bare
+    )
 
-    def shared(values: Tree) -> Tree:
-        if problem.tie is None:
-            return values
-        counted = each(lambda x, mine: xp.where(mine, xp.ones_like(x), 0), values, own)
-        means = map(problem.tie, (values, multiply(values, counted), counted))
-        return each(
-            lambda whole, part, share: xp.where(share > 0, part * reciprocal(share), whole), *means
-        )
-
-    forces = each(lambda r, v: xp.maximum(r, weight * v), survey.reach, moduli(survey.value))
-    sizes = shared(survey.sizes)
-    return sizes, multiply(sizes, each(reciprocal, shared(forces)))
-
-
-@jit
-def survey_point(problem: Problem, point: Tree, owners: Tree) -> Survey:
-    """Measures the backward error. `owners` holds the number of each entry's player."""
-    allowed = allowed_error(point)
-    # At this share of a number, the allowed error is as much as the rounding of that number.
-    rounding = ROUNDINGS * epsilon(point) / allowed
-
-    # A param that is 0 has no size, and is forgiven the rounding of 1. A multiplier is forgiven
-    # nothing, as its unit is not the user's choice.
-    def size(x: Array, owner: Array) -> Array:
-        least = finfo(x.dtype).tiny ** 0.5
-        return xp.maximum(x, cast(xp.where((x == 0) & (owner != PRICES), rounding, least), x.dtype))
-
-    sizes = each(size, moduli(point), owners)
-    value = problem.value(point)
-
-    reach = probe(problem, point, value, sizes, allowed, 0, np.iinfo(np.int32).max).slope
-    errors, _ = entry_errors(problem, point, value, sizes, reach, allowed)
-    error = xp.where(xp.isfinite(peak((point, value))), largest(errors), np.inf)
+    found = certify(problem, point, value, point, size, _NO_BUDGET, thorough=True)
+    errors, _ = entry_errors(problem, point, value, size, found.slope, rules.limit)
+    worst = largest(errors)
     blamed = each(
-        lambda e, owner: xp.where(e >= error, cast(owner - PRICES, e.dtype), 0), errors, owners
+        lambda e, owner: xp.where(e >= worst, cast(owner - PRICES, e.dtype), 0), errors, owners
     )
     culprit = largest(blamed).astype(np.int32) + PRICES
-    return Survey(point, finite_part(value), sizes, reach, error, culprit)
+    finite = xp.isfinite(peak((point, value)))
+    error = xp.where(finite, found.error, np.inf)
+    return Survey(point, finite_part(value), size, found.slope, finite, error, culprit)
 
 
 @jit
 def natural_residual(problem: Problem, point: Tree) -> Array:
-    """Returns the natural residual in the user's units, with η the reciprocal of the slope."""
-    value, direction = problem.value(point), noise_like(point, 0)
-    size = xp.maximum(norm(point), 1)
-    aside = problem.project(combine((1, point), (SECANT_SHARE * size / norm(direction), direction)))
-    change = norm(finite_part(subtract(problem.value(aside), value)))
-    slope = change * reciprocal(norm(subtract(aside, point)))
-    step = reciprocal(xp.maximum(slope, norm(value) / size))
-    return norm(dataclasses.replace(problem, step=step).natural(point, value))
+    """Returns the residual in the user's units, as a solve from `point` would measure it."""
+    value = problem.value(point)
+    if problem.prox is not None:
+        problem = problem.with_step(point, value, np.True_)
+    return norm(problem.natural(point, value))
+
+
+@jit
+def has_overwhelming_prices(problem: Problem, point: Tree) -> Array:
+    """Returns whether the multipliers are too large to certify anything with."""
+    value = problem.value(point)
+    if problem.prox is not None:
+        problem = problem.with_step(point, value, np.True_)
+    return weigh_forces(problem, point, value, np.int32(2)).overwhelmed
 
 
 def _round_to_zero(tree: Tree, threshold: float) -> tuple[Tree, int]:
@@ -163,8 +131,10 @@ def roundings(tree: Tree) -> Iterator[Tree]:
     yield tree
     tree = _on_host(tree)
     zeros = _round_to_zero(tree, 0.0)[1]
-    for decades in reversed(range(_NUM_THRESHOLDS)):
-        rounded, count = _round_to_zero(tree, allowed_error(tree) / 10**decades)
+    limit = precision(tree).limit
+    # The thresholds are a decade apart, from below the machine epsilon up to the limit.
+    for decades in reversed(range(2 + int(np.log10(limit / epsilon(tree))))):
+        rounded, count = _round_to_zero(tree, limit / 10**decades)
         if count > zeros:
             zeros = count
             yield rounded

@@ -30,6 +30,7 @@ from megjax._core.tree import (
     summed,
     zeros_like,
 )
+from megjax._geometry.forces import weigh_forces
 from megjax._linalg.rows import count_rows, get_row
 from megjax._solver.run import Limits, Run
 from megjax._solver.stopping import first_ledger
@@ -37,7 +38,7 @@ from megjax._solver.trial import attempt, moved, origin_of
 
 
 class HeadStart(NamedTuple):
-    """Only self-tuning makes use of it. What is not known is None.
+    """All but `guessed` serves only self-tuning. What is not known is None.
 
     Attributes:
         scaling: the scales to start from.
@@ -45,6 +46,7 @@ class HeadStart(NamedTuple):
         nonlinearity: see `Solution`.
         priced: whether the first prices are trusted. Those of a failed solve are tested.
         continues: whether the start is the answer before this one, in a sequence of games.
+        guessed: whether the first prices are the user's own, and so must be tested.
     """
 
     scaling: Scaling | None = None
@@ -52,6 +54,7 @@ class HeadStart(NamedTuple):
     nonlinearity: Any = None
     priced: Any = None
     continues: Any = np.False_
+    guessed: Any = np.False_
 
 
 def _fits(tree: Tree, params: Tree, leading: int = 0) -> bool:
@@ -95,7 +98,7 @@ def filled(head: HeadStart, params: Tree, rows: int, priced: bool) -> HeadStart:
             lambda x, like: x if x.dtype == like.dtype else x.astype(like.dtype), known, default
         )
 
-    return HeadStart._make([*map(fill, head[:4], neutral), head.continues])
+    return HeadStart._make([*map(fill, head[:4], neutral), *head[4:]])
 
 
 def foresee(problem: Problem, run: Run, trend: Tree, budget: Array) -> Run:
@@ -116,23 +119,25 @@ def foresee(problem: Problem, run: Run, trend: Tree, budget: Array) -> Run:
 def drop_runaway_prices(
     problem: Problem, run: Run, limits: Limits, head: HeadStart
 ) -> tuple[Run, HeadStart]:
-    """Tests the prices of a failed solve on a run that has just started, for one evaluation.
+    """Tests the first prices of a run that has just started, unless a solve has certified them.
 
     Those of an infeasible game grow in a direction that no residual shows, and the scales follow
     them. But true prices times the constraints' values are 0. So both are dropped if those products
-    exceed what the players could gain, to first order, by moving as far as their own size.
+    exceed what the players could gain, to first order, by moving as far as their own size. That
+    takes one evaluation. The user's own prices are dropped if they overwhelm the players' field,
+    which takes two.
     """
     free, prices = problem.split(run.params)
-    tests = ~head.priced & (run.budget(limits) > 0)
-    value = when(tests, lambda c: (c[0], problem.value(c[0])), (free, run.value))[1]
-    natural = problem.natural(free, value)  # Unlike the field, it feels a nonsmooth term.
-    force = norm(problem.split(value)[0]) + norm(problem.split(natural)[0])
-    drops = tests & (summed(moduli(multiply(prices, value))) > norm(free) * force)
-    anew = free, value, first_ledger(norm(natural), limits)
+    wanted = xp.where(head.guessed, np.int32(2), cast(~head.priced, np.int32))
+    tests = (peak(prices) > 0) & (run.budget(limits) >= wanted)
+    forces = weigh_forces(problem, run.params, run.value, xp.where(tests, wanted, np.int32(0)))
+    ran_away = summed(moduli(multiply(prices, forces.value))) > norm(free) * forces.own
+    drops = forces.overwhelmed | ((forces.count == 1) & ran_away)
+    anew = free, forces.value, first_ledger(norm(forces.natural), limits)
     params, value, ledger = select(drops, anew, (run.params, run.value, run.ledger))
     if head.scaling is not None and limits.typical is None:
         head = head._replace(scaling=each(lambda x: xp.where(drops, 1, x), head.scaling))
-    evals = run.num_evals + cast(tests, np.int32)
+    evals = run.num_evals + forces.count
     run = run._replace(params=params, value=value, best=params, ledger=ledger, num_evals=evals)
     return run, head
 

@@ -145,6 +145,19 @@ def _tidied(problem: Problem, run: Run, origin: Tree) -> Tree:
     return problem.project(multiply(kept, columns))
 
 
+def _with_longer_step(run: Run, size: Tree, reach: Tree, share: float) -> Run:
+    """Takes the probes' η, if the run's is so short that it would move a param less than they do.
+
+    That η was chosen where a huge cost was still pushing an action towards its bound.
+    """
+    assert run.scaling is not None
+    length, force = norm(divide(size, run.scaling.params)), norm(multiply(reach, run.scaling.field))
+    fitting = length * reciprocal(force)
+    return run._replace(
+        step=xp.where((force > 0) & (run.step < share * fitting), fitting, run.step)
+    )
+
+
 def _examine(
     problem: Problem, run: Run, limits: Limits, origin: Tree, look: _Look
 ) -> tuple[Run, Tree, _Findings]:
@@ -173,7 +186,12 @@ def _examine(
     noise = xp.where((found.count % 2 == 0) & (problem.prox is None), uneven, 0)
     run = run._replace(num_evals=run.num_evals + found.count)
     if run.scaling is not None:
-        errors, reach = entry_errors(problem, point, value, size, found.slope, share)
+        slope = found.slope
+        if problem.tie is not None:  # Probes that ended early have seen only one side.
+            slope = select(found.error < np.inf, slope, each(xp.maximum, found.rise, found.fall))
+        errors, reach = entry_errors(problem, point, value, size, slope, share)
+        if problem.tie is not None:
+            run = _with_longer_step(run, size, reach, share)
         run = refocus(problem, run, errors, reach, found.error)
     return run, point, _Findings(residual, found.error, found.overall, found.reach, noise)
 
