@@ -3,6 +3,7 @@
 - `error`: the backward error of a point, and the steps that put each entry in its own units.
 - `certificate`: the rule for `CONVERGED`, which rests on that error.
 - `forces`: whether given multipliers are so large that they would blind that rule.
-- `face`: the directions that the active constraints leave free, and the Jacobian along them.
+- `face`: the directions that the active constraints leave free.
+- `face_operator`: the Jacobian along them.
 - `projection_derivative`, `linearization`: those maps in forms that JAX can batch and transpose.
 """

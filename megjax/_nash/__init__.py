@@ -3,7 +3,7 @@
 - `check`: `check_nash`, which runs the following in order.
 - `players`: who owns each entry.
 - `prices`: multipliers for the constraint functions, if none are given.
-- `stationarity`: the first-order test, which does not depend on units.
+- `stationarity`: the first-order test, which is the certificate of `solve`.
 - `face`: second derivatives along the directions that the constraints leave free.
 - `judge`: what those prove.
 - `gap`: `duality_gap`, for matrix games.

@@ -1,10 +1,7 @@
 """The Jacobian on the active face, for one player or for all, seen through a Krylov basis.
 
-The face is the space of directions that the active constraints leave free. Let D be the derivative
-of the projection at `w - η v`. Its range is the face, and there `D = (I + η S)⁻¹`, where S is the
-bend of the boundary times its multiplier: 0 for a polyhedron. The second-order conditions concern
-`J + S`, and `D (I - D) / η + D J D = D (J + S) D` needs no inverse. So a basis V gives the Ritz
-values of `J + S` on the span of `D V`, which lies in the face even if rounding carries V off it.
+The second-order conditions concern `J + S`, in the terms of `_geometry.face_operator`. A basis V
+gives its Ritz values on the span of `D V`, which lies in the face even if rounding carries V off.
 Equalities and inequalities cut that span down afterwards, and their bend is part of J.
 
 The signs of a player's curvatures do not depend on the units of their unknowns, but what rounding
@@ -40,6 +37,7 @@ from megjax._core.tree import (
 from megjax._geometry.certificate import precision
 from megjax._geometry.error import local_steps
 from megjax._geometry.face import pushed, tangent
+from megjax._geometry.face_operator import face_terms
 from megjax._linalg.arnoldi import arnoldi
 from megjax._linalg.equilibrate import equilibrate
 from megjax._linalg.jacobian import Map
@@ -148,9 +146,8 @@ class _Geometry:
 
     def _parts(self, units: Tree, u: Tree) -> tuple[Tree, Tree]:
         """Returns `(I - D) u / η` and `J D u`, for a vector u in `units`."""
-        u = multiply(u, units)
-        kept = self.face(u)
-        return divide(_keep(self.movable, subtract(u, kept)), self.steps), self.jacobian(kept)
+        normal, pull = face_terms(self.face, self.jacobian, self.steps, multiply(u, units))
+        return _keep(self.movable, normal), pull
 
     def _choose_units(self, like: Tree, may_rescale: Array) -> Tree:
         """Returns units in which the rows of `product` are even, or else the user's, rescaled."""

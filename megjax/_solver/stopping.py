@@ -63,7 +63,8 @@ class _Look(NamedTuple):
     Attributes:
         residual: its residual.
         extent: its largest entry.
-        finite: whether both are finite.
+        first_extent: that of the start.
+        finite: whether the first two are finite.
         gained: whether it is progress.
         at_goal: whether the run may try to end here.
         lulled: whether to probe because the run has stopped gaining.
@@ -71,10 +72,15 @@ class _Look(NamedTuple):
 
     residual: Array
     extent: Array
+    first_extent: Array
     finite: Array
     gained: Array
     at_goal: Array
     lulled: Array
+
+    def has_grown(self, factor: Any) -> Array:
+        """Returns whether the params have grown by `factor` since the start, or from 1 if more."""
+        return self.extent > factor * xp.maximum(self.first_extent, 1)
 
 
 class _Findings(NamedTuple):
@@ -111,8 +117,8 @@ def ceiling(ledger: Ledger) -> Array:
     return EXPLOSION * xp.maximum(ledger.initial, xp.where(ledger.gained_at <= _LULL, warm, 0))
 
 
-def _look(run: Run, limits: Limits, residual: Array, extent: Array) -> _Look:
-    ledger, eps = run.ledger, epsilon(run.params)
+def _look(run: Run, limits: Limits, residual: Array, params: Tree, origin: Tree) -> _Look:
+    ledger, eps, extent = run.ledger, epsilon(run.params), peak(params)
     finite = xp.isfinite(residual) & xp.isfinite(extent)
     gained = finite & (ledger.fresh | (run.merit < ledger.least_merit + math.log1p(-_GAIN)))
     met = (run.merit <= ledger.goal) & (residual <= ledger.target(limits))
@@ -122,7 +128,8 @@ def _look(run: Run, limits: Limits, residual: Array, extent: Array) -> _Look:
     near |= (run.relative > 0) & (run.relative <= eps)
     lulled = ~gained & (near | (run.num_evals - ledger.gained_at >= _LULL))
     lulled &= finite & (run.num_evals >= ledger.probe_at)
-    return _Look(residual, extent, finite, gained, finite & (met | (residual == 0)), lulled)
+    at_goal = finite & (met | (residual == 0))
+    return _Look(residual, extent, peak(origin), finite, gained, at_goal, lulled)
 
 
 def _tidied(problem: Problem, run: Run, origin: Tree) -> Tree:
@@ -222,9 +229,9 @@ def _has_stalled(
     return (look.lulled & futile) | (look.residual < finfo(look.residual.dtype).tiny)
 
 
-def has_fled(params: Tree, origin: Tree, factor: Any = _FLED) -> Array:
-    """Returns whether the params have grown by `factor` since the start, or beyond it from 1."""
-    return peak(params) > factor * xp.maximum(peak(origin), 1)
+def has_fled(params: Tree, origin: Tree) -> Array:
+    """Returns whether the params have grown so much since the start that they may be unbounded."""
+    return peak(params) > _FLED * xp.maximum(peak(origin), 1)
 
 
 def _owed(run: Run) -> Array:
@@ -237,9 +244,7 @@ def _owed(run: Run) -> Array:
     return xp.fmin(xp.maximum(wanted, 4 * epsilon(run.params)) / run.relative, 1)
 
 
-def _has_converged(
-    run: Run, limits: Limits, origin: Tree, look: _Look, found: _Findings, last: Array
-) -> Array:
+def _has_converged(run: Run, limits: Limits, look: _Look, found: _Findings, last: Array) -> Array:
     """A run converges on the user's tolerance, or else on a certified point.
 
     While it gains it asks for more, and it settles for the limit only at its `last` verdict.
@@ -249,23 +254,23 @@ def _has_converged(
     content = (found.error <= rules.aim) & (_owed(run) >= 1)
     content &= at_floor | (look.at_goal & limits.must_certify)
     # Params that run off along a flat direction make any residual look small beside them.
-    start = xp.maximum(peak(origin), cast(run.merit <= math.log(_GAIN), look.extent.dtype))
+    start = xp.maximum(look.first_extent, cast(run.merit <= math.log(_GAIN), look.extent.dtype))
     fled = (run.merit > math.log(_SHRUNK * rules.rtol)) & (look.extent > 2 * start)
     certified = (found.error == 0) | ((found.error <= rules.limit) & ~fled & (content | last))
     return (within & ~limits.must_certify) | (certified & limits.may_certify)
 
 
-def _has_diverged(run: Run, origin: Tree, look: _Look, ended: Array) -> Array:
+def _has_diverged(run: Run, look: _Look, ended: Array) -> Array:
     """A run has diverged if its residual has exploded, or its params have run off to no avail.
 
     The params count once the run has `ended`: it has stalled, or is so far out that no error shows.
     Params that overflow on their way out do not wait for a lull.
     """
     ledger = run.ledger
-    factor = xp.where(ended, _FLED, min(epsilon(origin) ** -2, _BEYOND))
+    factor = xp.where(ended, _FLED, min(epsilon(run.params) ** -2, _BEYOND))
     only_units_overflow = xp.isinf(look.extent) & xp.isfinite(peak(run.params))
     in_vain = (look.lulled | only_units_overflow) & (ledger.residual > _GAIN * ledger.initial)
-    fled = in_vain & has_fled(run.unscaled()[0], origin, factor)
+    fled = in_vain & look.has_grown(factor)
 
     # A residual that overflows must be told from a field that returns NaN at once.
     large = xp.minimum(_FLED * ledger.initial, 1e-4 * finfo(look.residual.dtype).max)
@@ -283,17 +288,12 @@ def _first_of(verdicts: dict[Status, Any]) -> Array:
     return status
 
 
-def _booked(
-    run: Run, limits: Limits, ends: tuple[Tree, Tree], look: _Look, found: _Findings
-) -> Ledger:
-    """Enters the progress, and sets the goal from what the probes found lacking.
-
-    `ends` holds the current point and the start.
-    """
+def _booked(run: Run, limits: Limits, look: _Look, found: _Findings) -> Ledger:
+    """Enters the progress, and sets the goal from what the probes found lacking."""
     ledger, rules, now = run.ledger, precision(run.params), run.num_evals
     improved = found.error < xp.minimum((1 - _GAIN) * ledger.least_error, rules.limit**0.5)
     # The error also falls while the params only run off, and that is no progress.
-    improved &= (look.residual <= _GAIN * ledger.initial) | ~has_fled(*ends, 1 / _GAIN)
+    improved &= (look.residual <= _GAIN * ledger.initial) | ~look.has_grown(1 / _GAIN)
     # Without a whole measurement, the worst entry is guessed to be ten times the mean.
     error = xp.where(xp.isfinite(found.error), found.error, xp.minimum(10 * found.overall, 1))
     goal = run.merit + xp.log(xp.minimum(rules.aim * reciprocal(error), _owed(run)) / 2)
@@ -304,7 +304,7 @@ def _booked(
     least = xp.where(lucky, xp.minimum(least, run.merit - math.log(2)), least)
     floor = xp.where(probed, _FLOOR * epsilon(run.params) * found.reach, ledger.floor)
     # The `ceiling` must not rise with params that run off.
-    floor = xp.where(has_fled(*ends, 2) & (look.residual > ledger.initial), ledger.floor, floor)
+    floor = xp.where(look.has_grown(2) & (look.residual > ledger.initial), ledger.floor, floor)
     return ledger._replace(
         floor=floor,
         goal=xp.where(limits.must_certify & (probed | ledger.fresh), goal, ledger.goal),
@@ -319,7 +319,7 @@ def judge(problem: Problem, method: Method, run: Run, limits: Limits, origin: Tr
     """Updates the best point and the status of a run that began at `origin`."""
     (params, value), fresh = run.unscaled(), run.ledger.fresh
     residual = norm(problem.natural(params, value))
-    look = _look(run, limits, residual, peak(params))
+    look = _look(run, limits, residual, params, origin)
     recorder: Any = run.recorder
     if recorder is not None:  # The method records the later points.
         recorder = when(fresh, lambda start: record(start, run.num_evals, residual), recorder)
@@ -338,13 +338,13 @@ def judge(problem: Problem, method: Method, run: Run, limits: Limits, origin: Tr
         (run._replace(state=None, recorder=None, best=None, units=None), params, unprobed),
     )
     run = examined._replace(state=run.state, recorder=recorder, best=run.best, units=run.units)
-    run = run._replace(ledger=_booked(run, limits, (params, origin), look, found))
+    run = run._replace(ledger=_booked(run, limits, look, found))
 
     stalled = _has_stalled(problem, method, run, look, found)
     spent = run.budget(limits) < method.step_cost()
-    converged = _has_converged(run, limits, origin, look, found, stalled | spent)
+    converged = _has_converged(run, limits, look, found, stalled | spent)
     ended = stalled | (found.error <= precision(params).limit)
-    diverged = _has_diverged(run, origin, look, ended)
+    diverged = _has_diverged(run, look, ended)
     verdicts = {
         Status.CONVERGED: converged,
         Status.DIVERGED: diverged,
