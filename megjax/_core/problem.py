@@ -16,6 +16,7 @@ from megjax._backend.control import when
 from megjax._backend.staging import stage
 from megjax._core.checks import cast_like, check_callable, check_like, tracing
 from megjax._core.fields import Field, as_function, call_field
+from megjax._core.fixed_entries import without_fixed_entries
 from megjax._core.multipliers import player_marks
 from megjax._core.projection import Terms, apply_terms, as_terms, tie_scales
 from megjax._core.tree import (
@@ -246,6 +247,7 @@ def make_problem(
     proximal = stage(apply_terms, terms, params, sizes if terms.nonsmooth else None)
     if not terms.acts:
         return free
+    free = dataclasses.replace(free, field=without_fixed_entries(staged, terms, params))
     dtypes = [leaf.dtype.name for leaf in jax.tree.leaves(params)]
     tie = stage(_call_tie, (terms, dtypes), sizes)
     coupled = None if tie.program.trace.returns_inputs else tie

@@ -221,6 +221,7 @@ def solve(
     warm = tunes_itself and (earlier is not None or multipliers is not None)
     constraints = {"equalities": equalities, "inequalities": inequalities}
     priced = equalities is not None or inequalities is not None
+    guessed = priced and multipliers is not None
     if priced or multipliers is not None:
         options = {"args": args, "projection": projection, "has_aux": has_aux, **constraints}
         multipliers = (
@@ -236,8 +237,10 @@ def solve(
     head = HeadStart() if earlier is None else from_solution(earlier, params)
     if sizes is not None or scale is None:
         head = head._replace(scaling=None if sizes is None else Scaling(sizes, sizes))
-    if warm and priced and multipliers is not None:
-        head = head._replace(priced=np.True_ if earlier is None else earlier.converged)
+    if guessed:
+        head = head._replace(priced=np.True_, guessed=np.True_)
+    elif tunes_itself and priced and earlier is not None and multipliers is not None:
+        head = head._replace(priced=earlier.converged)
     limits = make_limits(params, rtol, atol, max_evals)._replace(warm=np.bool_(warm), typical=sizes)
     problem = make_problem(field, params, args, projection, has_aux, prox, preconditioner)
     name = method if isinstance(method, str) else None

@@ -34,6 +34,7 @@ from megjax._core.tree import (
 from megjax._geometry.certificate import precision, sizes
 from megjax._geometry.error import local_steps, probe
 from megjax._geometry.face import just_inside, on_face, pushed
+from megjax._geometry.face_operator import face_terms
 from megjax._geometry.linearization import Linearization, conjugated, linear_solve, linearize
 from megjax._geometry.projection_derivative import projection_derivatives
 from megjax._linalg.jacobian import Map, linear_maps
@@ -112,9 +113,8 @@ def _solve_projected(
         """Returns `D s`, where `D ((I - D) s / η + J D s - b) = 0`."""
 
         def affine(s: Tree) -> Tree:
-            kept = face(s)
-            dropped = subtract(s, kept)
-            return face(combine((1, jacobian(kept)), (1, divide(dropped, step)), (-1, b)))
+            normal, pull = face_terms(face, jacobian, step, s)
+            return face(combine((1, pull), (1, normal), (-1, b)))
 
         inverse = inverses[transposed]
         found = root(affine, b, transposed, inverse and on_face(inverse, face, step))
