@@ -69,7 +69,8 @@ class Config:
         with (
             jax.default_device(self.find_device()),
             jax.enable_x64(self.dtype == "float64"),
-            jax.default_matmul_precision(self.precision),
+            # To set "default" would be a choice, which `solve` follows. Users set nothing.
+            jax.default_matmul_precision(None if self.precision == "default" else self.precision),
         ):
             yield
 

@@ -156,6 +156,13 @@ def on_device_of(*trees: Any) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if home is None else jax.default_device(home)
 
 
+def _sent(tree: Any) -> Any:
+    """Under a transfer guard, sends what is on the host explicitly. `jit` does so more quickly."""
+    if jax.config.jax_transfer_guard_host_to_device in (None, "allow"):  # type: ignore[attr-defined]
+        return tree
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+
+
 def run(
     function: Jit, game: Any, params: Any, *rest: Any, compiled: bool | None, turns: float
 ) -> Any:
@@ -180,7 +187,7 @@ def run(
     if compiled is None:
         compiled = shelf.work[function] >= turns or not _suits_stepping(params, arrays)
     if compiled:
-        return function.on(shelf)(game, params, *rest)
+        return function.on(shelf)(*_sent((game, params, *rest)))
     on_host = jax.tree.map(
         lambda x: x if _is_function(x) else to_host(x), (game, params, *rest), is_leaf=_is_function
     )

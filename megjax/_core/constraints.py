@@ -288,7 +288,7 @@ def _warm_start(name: str, given: Tree, zeros: Tree) -> Tree:
             f"{jax.tree.map(np.shape, zeros)}, got {jax.tree.map(np.shape, given)}. To start "
             "the prices at 0, leave them out, or pass `solution.params` in place of a `Solution`."
         )
-    if not is_traced(arrays) and not all(np.isfinite(x).all() for x in arrays):
+    if not is_traced(arrays) and not all(np.isfinite(x).all() for x in jax.device_get(arrays)):
         raise ValueError(f"`multipliers.{name}` holds NaN or infinity. Leave it out to start at 0.")
     return structure.unflatten(arrays)
 

@@ -5,6 +5,8 @@ which is always positive, and is the ramp itself at a *smoothing* m of 0. The re
 `x (x - z) = m`, which is the central path of interior-point methods. m has the units of `z²`.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -56,7 +58,7 @@ def onto_simplices(
     # The sum is convex in τ, so from below Newton's method rises to the root and never passes it.
     fixed = frozen((x, smoothing))
 
-    def improve(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def improve(carry: Any) -> Any:
         threshold, _, passes = carry
         rise = newton_step(threshold, *fixed)
         rises = jnp.any(rise > 4 * jnp.finfo(x.dtype).eps * (abs(threshold) + total))

@@ -10,6 +10,7 @@ import numpy as np
 
 from megjax._backend.arrays import on_numpy
 from megjax._backend.staging import stage
+from megjax._backend.stepping import on_device_of
 from megjax._core.checks import as_params, check_count, check_real_scalar, is_traced
 from megjax._core.constraints import JointField, lagrangian, linearize_constraints
 from megjax._core.fields import Field
@@ -239,32 +240,36 @@ def check_nash(
     }
     owners = owners, jax.tree.map(lambda _: np.int32(PRICES), game.params[1])
 
-    points = roundings(game.params)
-    if jax.tree.leaves(game.params[1]) and (
-        multipliers is None or (not solved and run(has_overwhelming_prices, problem, game.params))
-    ):
-        unconstrained = make_problem(field, params, args, projection, has_aux, prox)
-        values = stage(_linearized, (game.field.functions, tuple(args)), params, game.params[1])
-        zeros = game.params[1]
-        points = ((w, fit_multipliers(unconstrained, values, w, zeros)) for w in roundings(params))
-    survey_at = lambda point: run(survey_point, problem, point, owners, np.bool_(solved))  # noqa: E731
-    surveys = list(map(survey_at, points))
-    if not surveys[0].finite:
-        raise ValueError(
-            "`params`, or `field` or a constraint there, holds NaN or infinity. Pass a point "
-            "inside their domain, and check `args`."
-        )
-    survey = _choose(surveys, survey_at)
-    residual = float(run(natural_residual, problem, surveys[0].point))
-    stationary, tolerance, finding = _judge_stationarity(survey, residual, atol, labels)
+    with on_device_of(params):
+        points = roundings(game.params)
+        if jax.tree.leaves(game.params[1]) and (
+            multipliers is None
+            or (not solved and run(has_overwhelming_prices, problem, game.params))
+        ):
+            unconstrained = make_problem(field, params, args, projection, has_aux, prox)
+            values = stage(_linearized, (game.field.functions, tuple(args)), params, game.params[1])
+            zeros = game.params[1]
+            points = (
+                (w, fit_multipliers(unconstrained, values, w, zeros)) for w in roundings(params)
+            )
+        survey_at = lambda point: run(survey_point, problem, point, owners, np.bool_(solved))  # noqa: E731
+        surveys = list(map(survey_at, points))
+        if not surveys[0].finite:
+            raise ValueError(
+                "`params`, or `field` or a constraint there, holds NaN or infinity. Pass a point "
+                "inside their domain, and check `args`."
+            )
+        survey = _choose(surveys, survey_at)
+        residual = float(run(natural_residual, problem, surveys[0].point))
+        stationary, tolerance, finding = _judge_stationarity(survey, residual, atol, labels)
 
-    steps = min(int(num_steps), dimension(params))
-    measure = functools.partial(measure_face, problem, survey, owners, binds, steps=steps)
-    faces = [measure(player) for player in (*range(len(labels)), EVERYONE)]
-    judged = {
-        label: judge_player(label, faces[number], functools.partial(measure, number, free=True))
-        for number, label in enumerate(labels)
-    }
+        steps = min(int(num_steps), dimension(params))
+        measure = functools.partial(measure_face, problem, survey, owners, binds, steps=steps)
+        faces = [measure(player) for player in (*range(len(labels)), EVERYONE)]
+        judged = {
+            label: judge_player(label, faces[number], functools.partial(measure, number, free=True))
+            for number, label in enumerate(labels)
+        }
     dynamics = judge_stability(faces[-1])
     verdicts = {player.verdict for player in judged.values()} if stationary else {"refuted"}
     verdict: Verdict = "certified" if verdicts == {"certified"} else "undecided"

@@ -77,6 +77,11 @@ def _solve(
     return dataclasses.replace(solution, **changes), signs
 
 
+def _status(solution: Solution) -> Any:
+    """Returns the status, on the host unless it is traced."""
+    return solution.status if is_traced(solution.status) else jax.device_get(solution.status)
+
+
 def _earlier(params: Any) -> Solution | None:
     """Returns `params` if it is the result of a solve, less what a divergence has spoiled."""
     if not isinstance(params, Solution) or not hasattr(params.status, "shape"):
@@ -87,7 +92,7 @@ def _earlier(params: Any) -> Solution | None:
             "`jax.vmap`, or pick one with `jax.tree.map(lambda x: x[i], solutions)`."
         )
     # The prices of an infeasible game grow without bound, and the scales follow them.
-    if not is_traced(params.status) and int(params.status) != Status.DIVERGED:
+    if not is_traced(params.status) and _status(params) != Status.DIVERGED:
         return params
 
     def reset(tree: Tree, to: int) -> Tree:
@@ -127,8 +132,6 @@ def _clues(
     )
 
 
-# Checking the arguments, sending the settings and reading the verdict are transfers by design.
-@jax.transfer_guard("allow")
 def solve(
     field: Field,
     params: Tree,
@@ -252,7 +255,7 @@ def solve(
     if guessed:
         head = head._replace(priced=np.True_, guessed=np.True_)
     elif tunes_itself and priced and earlier is not None and multipliers is not None:
-        head = head._replace(priced=earlier.converged)
+        head = head._replace(priced=_status(earlier) == Status.CONVERGED)
     limits = make_limits(params, rtol, atol, max_evals)._replace(warm=np.bool_(warm), typical=sizes)
     name = method if isinstance(method, str) else None
 
@@ -298,14 +301,15 @@ def solve(
         )
     if is_traced(solution.status, solution.residual):
         return solution
-    if bool(signs.improper):
+    status, signs = jax.device_get((solution.status, signs))
+    if signs.improper:
         message: str | None = NO_PROX if problem.nonsmooth else NO_PROJECTION
-    elif int(solution.status) == Status.CONVERGED:
+    elif status == Status.CONVERGED:
         message = lost_digits_message(float(signs.likely_error), solution.residual.dtype)
     else:
-        message = failure_message(
-            solution, _clues(field, params, tuple(args), chosen, solution, signs)
-        )
+        with jax.transfer_guard("allow"):  # Explaining a failure reads the start and the result.
+            clues = _clues(field, params, tuple(args), chosen, solution, signs)
+            message = failure_message(solution, clues)
     if message is not None:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return solution

@@ -15,7 +15,7 @@ from megjax._backend.arrays import xp
 from megjax._backend.compiling import jit
 from megjax._backend.control import loop, pinned, repeat, vary_like
 from megjax._core.problem import Problem
-from megjax._core.tree import Array, Tree, finfo, multiply, reciprocal
+from megjax._core.tree import Array, Tree, finfo, multiply, norm, reciprocal
 from megjax._linalg.dense import as_tree, as_vector, solve_rows
 from megjax._linalg.linear import ridge
 from megjax._linalg.noise import noise_like
@@ -203,7 +203,7 @@ def follow_path(
             width=width,
             best=xp.where(better, xp.stack([points[0], trials[0]]), last.best),
             least=xp.where(better, left, last.least),
-            response=_rms(probe),
+            response=norm(probe),
             count=last.count + 1,
         )
 

@@ -35,6 +35,14 @@ def test_a_compiled_solve_passes_the_transfer_guard():
     assert caught[0].filename == __file__
 
 
+def test_self_tuning_with_prices_passes_the_transfer_guard():
+    start, target = jax.device_put((np.zeros(2), np.array([2.0, -1.0])))
+    options = {"inequalities": lambda w, *_: w - 1, "args": (target, 1.0), "compiled": True}
+    with jax.transfer_guard("disallow"):
+        solution = megjax.solve(pull, megjax.solve(pull, start, **options), **options)
+    np.testing.assert_allclose(solution.params, [1, -1], atol=1e-6)
+
+
 @pytest.mark.parametrize("compiled", [False, True])
 def test_without_jit_the_field_sees_real_values(compiled):
     seen, shift = [], jnp.ones(2)

@@ -101,12 +101,13 @@ def test_a_weight_of_zero_gives_the_nash_equilibrium():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_warm_start_follows_the_weight_and_saves_evaluations(dtype):
-    solution, warm, cold = solve(jax.tree.map(dtype, random_game(10, 0.02))), 0, 0
+    # The dense method's count is that of its Jacobians, of which a cold start needs one too.
+    solution, warm, cold = solve(jax.tree.map(dtype, random_game(10, 0.02)), method="gmres"), 0, 0
     for weight in (0.0199, 0.0198, 0.0197):
         known = logit_equilibrium(random_game(10, weight))
         game = jax.tree.map(dtype, random_game(10, weight))
-        solution = solve(game, solution)
-        warm, cold = warm + solution.num_evals, cold + solve(game).num_evals
+        solution = solve(game, solution, method="gmres")
+        warm, cold = warm + solution.num_evals, cold + solve(game, method="gmres").num_evals
         assert_allclose(solution.params, known, atol=1e-4 if dtype is np.float32 else 1e-7)
     assert warm < cold
 

@@ -1,6 +1,7 @@
 """The dense method: its smoothed sets, its path, the branch that it stays on, and `nearest`."""
 
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -207,3 +208,19 @@ def test_l1_shrinks_the_modulus_of_complex_params():
     np.testing.assert_allclose(answer(1.0), [2.4 + 3.2j, 0], rtol=1e-5)
     slope = jax.jvp(lambda z: L1(1.0)(z, 1.0), (jnp.array(3 + 4j),), (jnp.array(-4 + 3j),))[1]
     np.testing.assert_allclose(slope, 0.8 * (-4 + 3j))
+
+
+@pytest.mark.parametrize("condition", [1e2, 1e6])
+def test_an_ill_conditioned_box_gives_the_answer_or_a_warning(condition):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        turn = np.linalg.qr(rng.normal(size=(12, 12)))[0]
+        matrix = turn * np.geomspace(1 / condition, 1, 12) @ turn.T
+        answer = np.r_[1.0, rng.uniform(-0.8, 0.8, 11)]
+        offset = -matrix @ answer - np.eye(12)[0]
+        args = np.float32(matrix), np.float32(offset)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            found = megjax.solve(affine, np.zeros(12, "f4"), args=args, projection=Box(-1, 1))
+        assert caught or abs(found.params - answer).max() < 0.01
+        assert not caught or condition > 1e4
