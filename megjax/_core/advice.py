@@ -68,6 +68,8 @@ def _stalled(solution: Solution) -> str:
 
 def _by_status(solution: Solution, self_tuned: bool) -> str:
     steps = "Use smaller steps, or `method=None` to have them tuned."
+    priced = solution.multipliers is not None
+    culprit = "The field, a constraint or its gradient" if priced else "The field"
     return {
         Status.MAX_EVALS: "Raise `max_evals`, or go on from `solution.params`.",
         Status.DIVERGED: (
@@ -75,7 +77,7 @@ def _by_status(solution: Solution, self_tuned: bool) -> str:
             if self_tuned
             else f"The iterates ran off without bound. {steps}"
         ),
-        Status.NONFINITE: "The field returned NaN or infinity. "
+        Status.NONFINITE: f"{culprit} returned NaN or infinity. "
         + (
             "Start inside its domain, and check `args`."
             if int(solution.num_steps) == 0
@@ -111,6 +113,8 @@ def failure_message(solution: Solution, clues: Clues) -> str:
             "The params ran off without a gain, so the game seems unbounded: somebody can lower "
             "their loss for ever. Add the bound or the cost that would stop them."
         )
+        if clues.violation is not None:
+            advice += f" But {clues.violation} too, so first check that the constraints can hold."
     elif clues.violation is not None and status != Status.NONFINITE:
         advice += f" At that point, {clues.violation}, so check that the constraints are feasible."
     elif clues.unbounded and self_tuned:

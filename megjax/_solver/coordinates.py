@@ -146,7 +146,9 @@ def iterate(
             trend = next_trend(trend, None if trend is None else move, move, method.trend)
             changes["trend"] = packing.unpack(trend, stacked=True)
         fled = _players_fled(problem, run.unscaled()[0], first.params)
-        likely = run.condition * xp.maximum(run.relative, 2 * epsilon(run.params))
+        # Beside an answer of 0 any residual is large, but the backward error allows for that.
+        backward = xp.fmin(run.relative, run.ledger.error)
+        likely = run.condition * xp.maximum(backward, 2 * epsilon(run.params))
         likely = xp.where(run.condition > 2, likely, 0)  # Even the identity is estimated above 1.
         improper = np.False_
         if problem.prox is not None:

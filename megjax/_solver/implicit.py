@@ -172,13 +172,13 @@ def _face_terms(problem: Problem, params: Tree, value: Tree, typical: Tree) -> t
 
 
 def _solution_tangent(
-    problem: Problem, tangents: Problem, params: Tree, typical: Tree, root: Root
+    problem: Problem, tangents: Problem, params: Tree, forward: Forward, root: Root
 ) -> Tree:
     """Returns how the solution `params` moves when the problem's arrays move by `tangents`."""
     value, inside = problem.value(params), params
     inverses = _preconditioners(problem, params)
     if problem.prox is not None:
-        step, aside, inward = _face_terms(problem, params, value, typical)
+        step, aside, inward = _face_terms(problem, params, value, forward.limits.typical)
         inside = combine((1, params), (1, inward))
     with_data, data, moves = _moving(problem, tangents, "field")
     field = trace_of_values(lambda w, data: with_data(data).value(w), inside, data)
@@ -192,7 +192,9 @@ def _solution_tangent(
     face, by_bounds = projection_derivatives(
         lambda x, b: with_set(b).project(x, step), point, bounds
     )
-    rhs = subtract(divide(by_bounds(moves), step), face(shift))
+    # The face of a failed solve means nothing, and must not keep its NaN from any input.
+    unmasked = jax.tree.map(lambda x: jnp.where(forward.converged, 0, x), shift)
+    rhs = combine((1, divide(by_bounds(moves), step)), (-1, face(shift)), (1, unmasked))
     return _solve_projected(jacobian, face, step, rhs, root, inverses)
 
 
@@ -209,10 +211,10 @@ def _implicit_jvp(
 ) -> tuple[Tree, Tree]:
     problem, _, forward = primals
     params = _solution(method, products, *primals)
-    root, typical = functools.partial(_root, method, forward), forward.limits.typical
+    root = functools.partial(_root, method, forward)
     # JAX may come to this rule after the user's choice of a precision has gone out of scope.
     with jax.default_matmul_precision(products):
-        return params, _solution_tangent(problem, tangents[0], params, typical, root)
+        return params, _solution_tangent(problem, tangents[0], params, forward, root)
 
 
 def with_implicit_gradient(

@@ -92,17 +92,19 @@ class Smoothed(NamedTuple):
         return self._call(_linearize, (point, smoothing), rows)
 
 
+def _tied(game: Problem, like: Tree, values: Array) -> Array:
+    return as_vector(game.tied(as_tree(values, like)))
+
+
 def _even_scales(game: Problem, like: Tree, matrix: Array) -> tuple[Array, Array]:
     """Returns factors on the rows and the columns that give them all a length near 1."""
-
-    def tied(values: Array) -> Array:
-        return as_vector(game.tied(as_tree(values, like)))
 
     def improve(_: Array, factors: Array) -> Array:
         scaled = factors[0][:, None] * abs(matrix) * factors[1][None]
         # Sums of moduli cannot overflow where sums of squares would.
-        sizes = xp.stack([tied(scaled.sum(1)), tied(scaled.sum(0))])
-        return factors * xp.sqrt(reciprocal(sizes))
+        excess = (-xp.log(reciprocal(scaled.sum(axis))) for axis in (1, 0))
+        # Coupled entries share the geometric mean, beside which neither end is rounded away.
+        return factors * xp.exp(-xp.stack([_tied(game, like, x) for x in excess]) / 2)
 
     ones = vary_like(xp.ones((2, len(matrix)), matrix.dtype), matrix)
     rows, columns = repeat(_PASSES, improve, ones)
@@ -170,7 +172,9 @@ def follow_path(
     less_identity = matrix + (ridge(dtype.type(1)) - 1) * identity
     kept, shares = _LADDER.T.astype(dtype)
     transposed = pinned(matrix.T)
-    terms = xp.dot(abs(matrix), abs(origin), precision="highest") + abs(offset) + abs(origin)
+    # A projection rounds an entry as coarsely as it does those that it couples with it.
+    sizes = _tied(game, params, abs(origin))
+    terms = xp.dot(abs(matrix), sizes, precision="highest") + abs(offset) + sizes
 
     def residuals(points: Array, found: Array) -> Array:
         change = xp.dot(found - origin[None], transposed, precision="highest")
