@@ -120,7 +120,10 @@ def ceiling(ledger: Ledger) -> Array:
 def _look(run: Run, limits: Limits, residual: Array, params: Tree, origin: Tree) -> _Look:
     ledger, eps, extent = run.ledger, epsilon(run.params), peak(params)
     finite = xp.isfinite(residual) & xp.isfinite(extent)
-    gained = finite & (ledger.fresh | (run.merit < ledger.least_merit + math.log1p(-_GAIN)))
+    # Params that have run off round the residual coarsely, and a gain within that is only luck.
+    by_luck = xp.where(has_fled(params, origin), xp.fmin(ledger.floor / residual, 0.5), 0)
+    needed = xp.log1p(-xp.maximum(by_luck, _GAIN))
+    gained = finite & (ledger.fresh | (run.merit < ledger.least_merit + needed))
     met = (run.merit <= ledger.goal) & (residual <= ledger.target(limits))
     # So near the end, one round without a gain already suggests that rounding is the limit.
     near = (run.merit <= xp.minimum(ledger.goal, 0)) & limits.must_certify

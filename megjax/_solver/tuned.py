@@ -58,6 +58,13 @@ def expecting(state: State, nonlinearity: Array) -> State:
     return state._replace(newton=newton, nonlinearity=nonlinearity)
 
 
+def _patience_left(problem: Problem, run: Run) -> Array:
+    """Returns the evaluations after which the present lull is a stall."""
+    lull, before = run.num_evals - run.ledger.gained_at, run.ledger.gained_at
+    start = _FREE_START if problem.prox is None else _PROJECTED_START
+    return _PATIENCE * xp.minimum(before + start, MOST_EVALS // _PATIENCE) - lull
+
+
 def _after_fallback(newton: Newton, evals: Array, gain: Array) -> Newton:
     """After a long fallback, Newton's method starts afresh, and may spend a third as much."""
     earned = evals // 3
@@ -132,6 +139,8 @@ class _Turn(NamedTuple):
     def hand_over(self, run: Run) -> Run:
         state, aim = run.state, xp.exp(self.goal - run.merit)
         budget = xp.where(self.wants_fallback(run), run.budget(self.limits), np.int32(0))
+        patience = _patience_left(self.game, run)
+        budget = xp.where(patience > 0, xp.minimum(budget, patience), budget)
         if self.game.is_equations:  # Extragradient would depend on their order and signs.
             afresh = state.newton._replace(radius=xp.zeros_like(aim), since_halved=np.int32(0))
             return run._replace(state=state._replace(newton=afresh._replace(gaining=np.True_)))
@@ -176,9 +185,7 @@ class SelfTuning:
         return jax.tree.map(lambda x: dtype.type(x) if type(x) is float else x, state)
 
     def is_stuck(self, problem: Problem, run: Run, residual: Array, overall: Array) -> Array:
-        lull, before = run.num_evals - run.ledger.gained_at, run.ledger.gained_at
-        start = _FREE_START if problem.prox is None else _PROJECTED_START
-        return lull // _PATIENCE >= before + start
+        return _patience_left(problem, run) <= 0
 
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
         state, zero = run.state, xp.zeros_like(run.merit)
