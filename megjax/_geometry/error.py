@@ -68,7 +68,9 @@ def _deciding(
     the η of the group's flattest entries, whose force is near the harmonic mean, it is pushed by
     more than its size and yet moves by less than a probe. If all are held, all keep their say.
     """
-    longest = each(lambda x, mean: _step(x, 1 / mean), size, problem.tied(each(_inverse, force)))
+    # A slope that the probes missed must not send the point so far that a user's search fails.
+    felt = each(lambda f, v: xp.maximum(f, share**0.5 * v), force, moduli(value))
+    longest = each(lambda x, mean: _step(x, 1 / mean), size, problem.tied(each(_inverse, felt)))
     push = multiply(value, longest)
     moves = subtract(point, problem.project(subtract(point, push), longest))
 

@@ -89,6 +89,9 @@ def complete(
         run = run._replace(ledger=ledger, recorder=recorder)
         run = rescale(problem, run, run.budget(limits))
         run = method.advance(problem, run, limits)
+        # A turn without an evaluation would repeat for ever, as it does once the merit overflows.
+        idle = run.running & (run.num_evals == last.num_evals)
+        run = run._replace(status=xp.where(idle, np.int32(Status.STALLED), run.status))
         if progress:
             show_progress(run, limits)
         return run

@@ -13,6 +13,7 @@ import numpy as np
 from megjax._backend.arrays import xp
 from megjax._backend.control import loop, when
 from megjax._core.problem import Problem
+from megjax._core.solution import Status
 from megjax._core.tree import Array, Tree, cast, epsilon, scalar_dtype, select, zeros_like
 from megjax._linalg.linear import SKETCH_SIZE, LinearSolver, Sketch
 from megjax._solver.damped import AFFINE, DEEP, Newton, newton_step
@@ -143,7 +144,11 @@ class _Turn(NamedTuple):
         budget = xp.where(patience > 0, xp.minimum(budget, patience), budget)
         if self.game.is_equations:  # Extragradient would depend on their order and signs.
             afresh = state.newton._replace(radius=xp.zeros_like(aim), since_halved=np.int32(0))
-            return run._replace(state=state._replace(newton=afresh._replace(gaining=np.True_)))
+            spent = (budget > 0) & (run.budget(self.limits) <= self.solver.fewest_products)
+            return run._replace(
+                state=state._replace(newton=afresh._replace(gaining=np.True_)),
+                status=xp.where(spent, np.int32(Status.MAX_EVALS), run.status),
+            )
         steepness = state.newton.steepness
         after, fallback = fall_back(self.game, run, state.fallback, steepness, aim, budget)
         spent, gain = after.num_evals - run.num_evals, run.merit - after.merit

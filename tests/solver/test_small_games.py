@@ -176,6 +176,12 @@ def test_nearest_fails_where_there_is_no_zero():
         assert not megjax.solve(lambda w: w**2 + 1, 3.0, nearest=True).converged
 
 
+def test_nearest_ends_when_the_budget_allows_no_further_jacobian():
+    with pytest.warns(megjax.ConvergenceWarning, match="MAX_EVALS"):
+        found = megjax.solve(lambda w: w**2 + 1, np.full(20, 3.0), nearest=True, max_evals=100)
+    assert 80 <= found.num_evals <= 100
+
+
 def test_a_batch_of_starts_finds_every_equilibrium():
     diagonal = np.linspace(0.02, 0.98, 12)
     starts = np.stack([diagonal, diagonal**2], 1)

@@ -271,9 +271,10 @@ def test_entrywise_projections_get_a_scale_for_each_entry(seed):
     answer, push = np.maximum(signed, 0), np.maximum(-units * signed, 0)
     args = (units, weights, matrix, push - matrix @ (units * answer), *bends)
     start = (np.zeros(SIZE // 4),) * 4
-    solution = megjax.solve(four_players, start, args=args, projection=ENTRYWISE)
-    assert distance(solution.params, answer, args) <= 1e-6 and solution.num_evals <= 3000
-    assert np.all(flat(solution.params)[push > 0] == 0)
+    for method in ("newton", "gmres"):  # The first keeps its scales to itself.
+        solution = megjax.solve(four_players, start, method, args=args, projection=ENTRYWISE)
+        assert distance(solution.params, answer, args) <= 1e-6 and solution.num_evals <= 3000
+        assert np.all(flat(solution.params)[push > 0] == 0)
     assert all(np.unique(scales).size > 2 for scales in solution.scaling.params)
 
 
