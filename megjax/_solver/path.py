@@ -15,7 +15,7 @@ from megjax._backend.arrays import xp
 from megjax._backend.compiling import jit
 from megjax._backend.control import loop, pinned, repeat, vary_like
 from megjax._core.problem import Problem
-from megjax._core.tree import Array, Tree, finfo, multiply, norm, reciprocal
+from megjax._core.tree import Array, Tree, finfo, norm, reciprocal
 from megjax._linalg.dense import as_tree, as_vector, solve_rows
 from megjax._linalg.linear import ridge
 from megjax._linalg.noise import noise_like
@@ -161,11 +161,14 @@ def follow_path(
     rows, columns = _even_scales(game, params, matrix)
     steps = rows * columns
     smoothed, step_tree = Smoothed(game, params, steps), as_tree(steps, params)
+    # A greater push changes no answer, and its square would overflow.
+    strongest = float(finfo(dtype).max) ** 0.4
+    offset = xp.clip(rows * as_vector(value), -strongest, strongest)
     # Where a bound holds an entry, z starts beyond it by the field's push. Elsewhere it is w.
-    pushed = as_vector(params) - as_vector(multiply(value, step_tree))
+    pushed = as_vector(params) - columns * offset
     beyond = pushed - as_vector(game.project(as_tree(pushed, params), step_tree))
 
-    origin, offset = as_vector(params) / columns, rows * as_vector(value)
+    origin = as_vector(params) / columns
     matrix = rows[:, None] * matrix * columns[None]
     identity = xp.eye(size, dtype=dtype)
     # The ridge keeps Newton's matrix regular on a face whose constraints are dependent.
@@ -174,11 +177,13 @@ def follow_path(
     transposed = pinned(matrix.T)
     # A projection rounds an entry as coarsely as it does those that it couples with it.
     sizes = _tied(game, params, abs(origin))
-    terms = xp.dot(abs(matrix), sizes, precision="highest") + abs(offset) + sizes
+    terms = xp.dot(abs(matrix), sizes, precision="highest") + sizes
 
     def residuals(points: Array, found: Array) -> Array:
         change = xp.dot(found - origin[None], transposed, precision="highest")
-        return offset[None] + change + (points - found)
+        total = offset[None] + change + (points - found)
+        # A huge push that a bound holds leaves its rounding, which must not drown the rest.
+        return xp.where(abs(total) <= 4 * eps * abs(offset)[None], 0, total)
 
     def iterate(last: _Iterate) -> _Iterate:
         point, width = last.point, last.width
@@ -212,7 +217,7 @@ def follow_path(
         )
 
     start = origin + beyond / columns
-    initial = _rms(offset + beyond / columns)
+    initial = _rms(residuals(start[None], origin[None])[0])
 
     def goes_on(last: _Iterate) -> Array:
         return wanted & (last.least > target * initial) & (last.count < _MOST_ITERATIONS)

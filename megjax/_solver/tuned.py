@@ -25,7 +25,7 @@ from megjax._tuning.ritz import ritz_values, tuned_for
 
 # The run has stalled after a lull this many times as long as the run before it, plus the first
 # number, or under a projection the second. Extragradient can circle for long before it gains.
-_PATIENCE, _FREE_START, _PROJECTED_START = 32, 64, 512
+_PATIENCE, _FREE_START, _PROJECTED_START = 32, 64, 384
 
 
 class State(NamedTuple):
