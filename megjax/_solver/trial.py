@@ -10,8 +10,10 @@ from megjax._core.tree import (
     Array,
     Tree,
     combine,
+    each,
     epsilon,
     finfo,
+    moduli,
     norm,
     reciprocal,
     scaled_norm,
@@ -84,7 +86,15 @@ def attempt(
         The point, and the *mismatch*: the error of the prediction beyond rounding, as a share of
         the residual at the origin. NaN counts as infinity.
     """
-    params = game.project(combine((1, origin.params), (1, move)))
+    aimed = combine((1, origin.params), (1, move))
+    params = game.project(aimed)
+    if of_field and game.tie is not None:
+        # Such a move is feasible but for rounding. A simplex would spread that over its zeros, and
+        # a logarithm there is finite, yet too steep to leave.
+        sizes = game.tie(moduli(aimed))
+        params = each(
+            lambda x, w, size: xp.where((w == 0) & (size > 0), 0, x), params, aimed, sizes
+        )
     if share is not None and game.prox is not None:
         params = select(share < 1, combine((1 - share, origin.params), (share, params)), params)
     value = game.value(params)
