@@ -32,7 +32,7 @@ _KINDS: dict[str, tuple[Callable, Any, tuple[int, ...]]] = {
     "cheap, no bounds": (_cheap, None, (8, 64)),
     "cheap, in a box": (_cheap, Box(-1, 1), (16, 400)),
     "costly, in a box": (_costly, Box(-1, 1), (16, 128)),
-    "bilinear, in a box": (_bilinear, Box(-1, 1), (64, 400, 1000)),
+    "bilinear, in a box": (_bilinear, Box(-1, 1), (64, 400)),
 }
 
 
