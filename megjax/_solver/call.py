@@ -13,28 +13,27 @@ from megjax._backend import stepping
 from megjax._backend.arrays import xp
 from megjax._backend.compiling import jit
 from megjax._backend.control import constant, in_shard_map, vary_like
-from megjax._core.advice import NO_PROJECTION, NO_PROX, Clues, failure_message, lost_digits_message
-from megjax._core.checks import as_params, check_count, check_finite_start, is_readable, is_traced
-from megjax._core.constraints import JointField, lagrangian
+from megjax._core.checks import as_params, check_count, is_traced
+from megjax._core.constraints import lagrangian
 from megjax._core.fields import Field
 from megjax._core.hyperparams import Hyperparams
 from megjax._core.multipliers import Multipliers
 from megjax._core.problem import Problem, make_problem, real_like, with_prices, with_smoothing
 from megjax._core.solution import ConvergenceWarning, Scaling, Solution, Status
 from megjax._core.tree import Tree, dimension
-from megjax._geometry.certificate import precision
 from megjax._linalg.dense import Dense
-from megjax._optim.stepping import find_auto_state, find_state
 from megjax._solver.choice import MOST_SMOOTHED, self_tuning
-from megjax._solver.coordinates import Signs, iterate
+from megjax._solver.coordinates import iterate
 from megjax._solver.head_start import HeadStart, as_sizes, filled, from_solution
 from megjax._solver.history import without_nan
 from megjax._solver.implicit import Forward, with_implicit_gradient
-from megjax._solver.optimizers import FixedAuto, FixedOptax
+from megjax._solver.optimizers import FixedOptax
 from megjax._solver.progress import close_bar
 from megjax._solver.run import DEFAULT_MAX_EVALS, Limits, Method
 from megjax._solver.settings import as_reported, make_fixed_method, make_limits
+from megjax._solver.signs import Signs
 from megjax._solver.tuned import SelfTuning
+from megjax._solver.warning import warning_for
 
 # The turns of stepping that take about as long as compiling: self-tuning, and a given method.
 _SELF_TUNING_TURNS, _GIVEN_TURNS = 25_000, 4000
@@ -61,19 +60,22 @@ def _solve(
     head: HeadStart,
     extras: _Extras,
 ) -> tuple[Solution, Signs]:
+    """The whole solve, which is either stepped or compiled. `tuner` solves for derivatives."""
+    # No derivative flows through the loop. That of the answer is attached afterwards.
     frozen, method, params, limits, head = constant((problem, method, params, limits, head))
-    saved = xp.where(limits.max_evals > 1, np.int32(extras.has_aux), np.int32(0))  # For the aux.
-    limits = limits._replace(max_evals=limits.max_evals - saved)
+    evals_for_aux = xp.where(limits.max_evals > 1, np.int32(extras.has_aux), np.int32(0))
+    limits = limits._replace(max_evals=limits.max_evals - evals_for_aux)
     solution, signs = iterate(frozen, method, params, limits, head, extras.record, extras.progress)
+
     params = solution.params
     if not xp.stepping:
         forward = Forward(solution.converged, limits, solution.scaling or head.scaling)
         params = with_implicit_gradient(tuner, problem, params, forward)
-    changes = {"params": params, "num_evals": solution.num_evals + saved}
+    changes = {"params": params, "num_evals": solution.num_evals + evals_for_aux}
     if extras.debug_nans:
         changes["history"] = without_nan(solution.history, solution.residual)
     if extras.has_aux:
-        changes["aux"] = problem.field(params)[2]
+        _, _, changes["aux"] = problem.field(params)
     return dataclasses.replace(solution, **changes), signs
 
 
@@ -110,26 +112,17 @@ def _kept_multipliers(earlier: Solution | None, constraints: dict[str, Any]) -> 
     return Multipliers(**{k: x for k, x in known.items() if constraints[k] is not None})
 
 
-def _clues(
-    field: Field, start: Tree, args: tuple[Any, ...], method: Method, found: Solution, signs: Signs
-) -> Clues:
-    """Gathers what is known of a failure, or raises if the start was to blame."""
-    check_finite_start(start)
-    first = method.initialize(start) if isinstance(method, FixedOptax) else None
-    state = find_state(first) or find_auto_state(first)
-    violation = None
-    if isinstance(field, JointField) and found.multipliers is not None and is_readable(found):
-        violation = field.worst_violation(found.params, args, precision(found.params).limit)
-    projects = state is not None and bool(state.constrained)
-    strays = isinstance(method, FixedAuto) and not projects and found.residual_step is not None
-    return Clues(
-        method.solver.name if isinstance(method, SelfTuning) else None,
-        projects,
-        strays,
-        bool(signs[0]),
-        bool(signs[1]),
-        violation,
-    )
+def _check_flags(method: Any, compiled: Any, nearest: Any) -> None:
+    if not isinstance(compiled, bool | np.bool_ | None):
+        raise TypeError(f"`compiled` must be True, False or None, got {compiled!r}.")
+    if not isinstance(nearest, bool | np.bool_):
+        raise TypeError(f"`nearest` must be True or False, got {nearest!r}.")
+    can_go_uphill = method is None or (isinstance(method, str) and method != "meg")
+    if nearest and not can_go_uphill:
+        raise ValueError(
+            "`nearest=True` needs a method that can reach a zero which gradient play would leave. "
+            'Leave `method` out, or pass "newton" or "gmres".'
+        )
 
 
 def solve(
@@ -222,94 +215,102 @@ def solve(
     earlier = _earlier(params)
     params = as_params(params if earlier is None else earlier.params)
     check_count("record", record, 0)
-    if not isinstance(compiled, bool | np.bool_ | None):
-        raise TypeError(f"`compiled` must be True, False or None, got {compiled!r}.")
+    _check_flags(method, compiled, nearest)
     sizes = as_sizes(scale, params)
     tunes_itself = method is None or isinstance(method, str)
-    if not isinstance(nearest, bool | np.bool_):
-        raise TypeError(f"`nearest` must be True or False, got {nearest!r}.")
-    if nearest and (not tunes_itself or method == "meg"):
-        raise ValueError(
-            "`nearest=True` needs a method that can reach a zero which gradient play would leave. "
-            'Leave `method` out, or pass "newton" or "gmres".'
-        )
     warm = tunes_itself and (earlier is not None or multipliers is not None)
+
+    # Constraint functions become one more player, who sets their prices. From here on, the params
+    # of such a game are the pair of the players' own and the prices.
     constraints = {"equalities": equalities, "inequalities": inequalities}
     priced = equalities is not None or inequalities is not None
     guessed = priced and multipliers is not None
-    if priced or multipliers is not None:
-        options = {"args": args, "projection": projection, "has_aux": has_aux, **constraints}
-        multipliers = (
-            _kept_multipliers(earlier, constraints) if multipliers is None else multipliers
+    if multipliers is None:
+        multipliers = _kept_multipliers(earlier, constraints) if priced else None
+    if priced or multipliers is not None:  # Multipliers without constraints are refused there.
+        game = lagrangian(
+            field,
+            params,
+            multipliers=multipliers,
+            args=args,
+            projection=projection,
+            has_aux=has_aux,
+            **constraints,
         )
-        game = lagrangian(field, params, multipliers=multipliers, **options)
     if priced:
-        (field, params, projection), prox = game, None if prox is None else (prox, None)
+        field, params, projection = game
+        prox = None if prox is None else (prox, None)
         preconditioner = None if preconditioner is None else with_prices(preconditioner)
         if sizes is not None:
-            sizes = sizes, jax.tree.map(lambda x: np.ones(x.shape, real_like(x)), params[1])
+            price_sizes = jax.tree.map(lambda x: np.ones(x.shape, real_like(x)), params[1])
+            sizes = sizes, price_sizes
 
+    # Gather what is known beforehand. The user's own `scale` overrules an earlier solve's.
     head = HeadStart() if earlier is None else from_solution(earlier, params)
-    if sizes is not None or scale is None:
-        head = head._replace(scaling=None if sizes is None else Scaling(sizes, sizes))
+    if sizes is not None:
+        head = head._replace(scaling=Scaling(sizes, sizes))
+    elif scale is None:
+        head = head._replace(scaling=None)
     if guessed:
         head = head._replace(priced=np.True_, guessed=np.True_)
     elif tunes_itself and priced and earlier is not None and multipliers is not None:
         head = head._replace(priced=_status(earlier) == Status.CONVERGED)
-    limits = make_limits(params, rtol, atol, max_evals)._replace(warm=np.bool_(warm), typical=sizes)
-    name = method if isinstance(method, str) else None
+    limits = make_limits(params, rtol, atol, max_evals)
+    limits = limits._replace(warm=np.bool_(warm), typical=sizes)
 
     def problem_of(params: Tree, smoothed: bool) -> Problem:
         problem = make_problem(field, params, args, projection, has_aux, prox, preconditioner)
         problem = dataclasses.replace(problem, nearest=bool(nearest))
         return with_smoothing(problem, params, projection, prox) if smoothed else problem
 
+    # Choose the method. Derivatives need a linear solver even if the user gave the method.
+    name = method if isinstance(method, str) else None
     may_be_dense = name == "newton" or (method is None and dimension(params) <= MOST_SMOOTHED)
-    problem = problem_of(params, may_be_dense)
+    problem = problem_of(params, smoothed=may_be_dense)
     tuner = self_tuning(name, problem, params, memory, limits.max_evals, scale is not None)
     if not isinstance(tuner.solver, Dense):
         problem = dataclasses.replace(problem, smoothed=None)
     chosen = tuner if tunes_itself else make_fixed_method("method", method, params)
-    is_concrete = not stepping.is_transformed(problem, params, head, limits)
-    if tunes_itself and is_concrete and all(len(x.devices()) == 1 for x in jax.tree.leaves(params)):
-        head = filled(head, params, tuner.trend, priced)
     if problem.nonsmooth and isinstance(chosen, FixedOptax):
         raise TypeError(
             "`prox` needs the length of each step, which an optax optimizer as `method` does not "
             "tell. Leave `method` out, or pass a `megjax.Hyperparams`."
         )
-    if in_shard_map():  # Shards may share the start, and yet not the iterates.
+
+    is_concrete = not stepping.is_transformed(problem, params, head, limits)
+    if tunes_itself and is_concrete and all(len(x.devices()) == 1 for x in jax.tree.leaves(params)):
+        head = filled(head, params, tuner.trend, priced)
+    if in_shard_map():
+        # Shards may share the start, and yet not the iterates.
         reached = jax.eval_shape(lambda w: problem.value(problem.project(w)), params)
         params = vary_like(params, reached, chosen, limits, head)
-        problem = problem_of(params, problem.smoothed is not None)
-    debug_nans = bool(record and jax.config.jax_debug_nans)  # type: ignore[attr-defined]
-    extras = _Extras(bool(has_aux), int(record), bool(progress), debug_nans)
-    turns = _SELF_TUNING_TURNS if tunes_itself else _GIVEN_TURNS
+        problem = problem_of(params, smoothed=problem.smoothed is not None)
+
+    extras = _Extras(
+        has_aux=bool(has_aux),
+        record=int(record),
+        progress=bool(progress),
+        debug_nans=bool(record and jax.config.jax_debug_nans),  # type: ignore[attr-defined]
+    )
+    inputs = problem, params, chosen, tuner, limits, head, extras
     try:
         found, signs = stepping.run(
-            _solve, problem, params, chosen, tuner, limits, head, extras,
-            compiled=None if compiled is None else bool(compiled), turns=turns,
-        )  # fmt: skip
+            _solve,
+            *inputs,
+            compiled=None if compiled is None else bool(compiled),
+            turns=_SELF_TUNING_TURNS if tunes_itself else _GIVEN_TURNS,
+        )
     except BaseException:
         close_bar()
         raise
 
     solution = as_reported(found, limits)
     if priced:
-        solution = dataclasses.replace(
-            solution, params=found.params[0], multipliers=found.params[1]
-        )
+        own_params, prices = found.params
+        solution = dataclasses.replace(solution, params=own_params, multipliers=prices)
     if is_traced(solution.status, solution.residual):
         return solution
-    status, signs = jax.device_get((solution.status, signs))
-    if signs.improper:
-        message: str | None = NO_PROX if problem.nonsmooth else NO_PROJECTION
-    elif status == Status.CONVERGED:
-        message = lost_digits_message(float(signs.likely_error), solution.residual.dtype)
-    else:
-        with jax.transfer_guard("allow"):  # Explaining a failure reads the start and the result.
-            clues = _clues(field, params, tuple(args), chosen, solution, signs)
-            message = failure_message(solution, clues)
+    message = warning_for(solution, signs, field, params, tuple(args), chosen, problem.nonsmooth)
     if message is not None:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return solution

@@ -23,9 +23,11 @@ from megjax._solver.tuned import SelfTuning
 
 NAMES = ("newton", "meg", "gmres")
 
-# A dense Jacobian pays up to so many unknowns: in any game, and with bounds that can be smoothed.
-_MOST_DENSE, MOST_SMOOTHED = 16, 400
-# In the second case, its products may take as long as reading so many numbers.
+# A dense Jacobian pays up to so many unknowns in any game.
+_MOST_DENSE = 16
+# With bounds that can be smoothed it pays up to so many, if the field is cheap.
+MOST_SMOOTHED = 400
+# The field is cheap if the products of one Jacobian take no longer than reading so many numbers.
 _JACOBIAN_WORK = 2**28
 # Only the dense method is blind to the order of equations, so it takes them while memory allows.
 _MOST_EQUATIONS = 4096
@@ -39,9 +41,14 @@ _SPANNED = 512
 _LONGEST, _MOST_ENTRIES = 256, 2**20
 # Starting the kernels of a step takes as long as reading so many numbers.
 _OVERHEAD = 2**16
-# From so many unknowns on, each copy of the params counts.
+# A solution keeps so many differences for a warm start, and half as many if the game is large.
+_LONGEST_TREND = 6
+# From so many unknowns on a game is large, and each copy of the params counts.
 _LARGE = 2**15
+# The least `memory` that a solve can keep to.
 _FEWEST_COPIES = 20
+# Beyond those, one copy in so many goes to the trend.
+_COPIES_PER_DIFFERENCE = 8
 # The copies of the params besides the basis and the trend, the compiler's included.
 _WORKING_COPIES = 16
 # A basis of k vectors comes with about this many matrices of k × k.
@@ -80,6 +87,35 @@ def _most_dense(problem: Problem) -> float:
     return max(_MOST_DENSE, min(MOST_SMOOTHED, _JACOBIAN_WORK / problem.work))
 
 
+def _basis_and_trend(name: str | None, size: int, work: float, memory: Any) -> tuple[int, int]:
+    """Returns the lengths of the Krylov basis and of the trend that a game can afford."""
+    trend = _LONGEST_TREND // 2 if size > _LARGE else _LONGEST_TREND
+    if memory is not None:
+        check_count("memory", memory, _FEWEST_COPIES, " copies of the params")
+        trend = min(trend, 1 + (memory - _FEWEST_COPIES) // _COPIES_PER_DIFFERENCE)
+        room = max(2, memory - _WORKING_COPIES - trend - 1)
+        return _basis_within(room, size), trend
+    basis = _affordable_basis(size, work)
+    if name == "gmres":
+        # Whoever asks for GMRES gets a basis that is worth having.
+        basis = max(basis, min(_LONG_BASIS, size))
+    return basis, trend
+
+
+def _default_name(problem: Problem, params: Tree, basis: int, memory: Any, max_evals: Any) -> str:
+    """Applies the table at the head of this file."""
+    size = dimension(params)
+    in_budget = is_traced(max_evals) or max_evals >= _FEWEST_JACOBIANS * size
+    in_memory = memory is None or basis == size
+    on_one_device = all(map(is_whole, jax.tree.leaves(params)))
+    if size <= _most_dense(problem) and in_budget and in_memory and on_one_device:
+        return "newton"
+    # MEG cannot reach a zero that gradient play would leave, as `nearest` may ask it to.
+    if basis == size or basis >= _LONG_BASIS or problem.nearest:
+        return "gmres"
+    return "meg"
+
+
 def self_tuning(
     name: str | None,
     problem: Problem,
@@ -95,27 +131,19 @@ def self_tuning(
             "Leave it out to have one chosen."
         )
     size = dimension(params)
-    basis, trend = _affordable_basis(size, problem.work), 3 if size > _LARGE else 6
-    if memory is not None:
-        check_count("memory", memory, _FEWEST_COPIES, " copies of the params")
-        trend = min(trend, 1 + (memory - _FEWEST_COPIES) // 8)
-        basis = _basis_within(max(2, memory - _WORKING_COPIES - trend - 1), size)
-    elif name == "gmres":
-        basis = max(basis, min(_LONG_BASIS, size))
+    basis, trend = _basis_and_trend(name, size, problem.work, memory)
+    name = name or _default_name(problem, params, basis, memory, max_evals)
 
-    if name is None:
-        in_budget = is_traced(max_evals) or max_evals >= _FEWEST_JACOBIANS * size
-        in_memory = memory is None or basis == size
-        on_one_device = all(map(is_whole, jax.tree.leaves(params)))
-        if size <= _most_dense(problem) and in_budget and in_memory and on_one_device:
-            name = "newton"
-        else:
-            name = "gmres" if basis == size or basis >= _LONG_BASIS or problem.nearest else "meg"
-    solver: LinearSolver = Dense(size) if name == "newton" else Meg()
-    if name == "gmres":
+    solver: LinearSolver
+    if name == "newton":
+        solver = Dense(size)
+    elif name == "gmres":
         # One pass of Gram-Schmidt loses orthogonality only as the residual nears rounding, and
         # float64 stops far above that.
-        solver = Gmres(basis, passes=1 if is_double(params) else 2, keeps_previous=basis < size)
+        passes = 1 if is_double(params) else 2
+        solver = Gmres(basis, passes=passes, keeps_previous=basis < size)
+    else:
+        solver = Meg()
     # Scales would leave the narrow range of float16.
-    rescales &= all(leaf.dtype != jnp.float16 for leaf in jax.tree.leaves(params))
-    return SelfTuning(solver, rescales, trend)
+    has_float16 = any(leaf.dtype == jnp.float16 for leaf in jax.tree.leaves(params))
+    return SelfTuning(solver, rescales=rescales and not has_float16, trend=trend)

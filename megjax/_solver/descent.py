@@ -22,7 +22,6 @@ from megjax._core.tree import (
     combine,
     divide,
     each,
-    finfo,
     multiply,
     norm,
     scaled_norm,
@@ -34,6 +33,8 @@ from megjax._core.tree import (
 )
 from megjax._geometry.face import field_jacobian
 from megjax._linalg.noise import noise_like
+from megjax._solver.extragradient import LEAST_GROWTH, grown
+from megjax._solver.run import TURNS_BEFORE_COMPILING
 
 # The evaluations that `has_potential` counts as.
 TEST_COST = 2
@@ -42,8 +43,6 @@ _SKEW = 3e-5
 # A step is taken unless it is over this many times the reciprocal of the curvature that it met.
 # Beyond that, even descent without momentum would go uphill.
 _STABLE = 2
-# A step shrinks by at most this factor, as it does when it meets a NaN.
-_LEAST_GROWTH = 0.1
 
 
 class Momentum(NamedTuple):
@@ -60,7 +59,8 @@ class Momentum(NamedTuple):
 
 def _terms(game: Problem, a: Tree, b: Tree) -> Tree:
     """The terms of the inner product in which scaling leaves a symmetric Jacobian symmetric."""
-    a, b = divide(each(widen, a), game.rows), multiply(each(widen, b), game.columns)
+    a = divide(each(widen, a), game.rows)
+    b = multiply(each(widen, b), game.columns)
     return each(lambda x, y: (x.conj() * y).real, a, b)
 
 
@@ -68,11 +68,13 @@ def has_potential(game: Problem, params: Tree, value: Tree) -> Array:
     """Returns whether `a · J b = b · J a` for two random vectors."""
     product = field_jacobian(game, params, value).forward
 
-    def one_way(turn: Array) -> tuple[Array, Array]:
-        terms = _terms(game, product(noise_like(params, turn)), noise_like(params, 1 - turn))
+    def one_side(side: Array) -> tuple[Array, Array]:
+        # The two sides draw the same two vectors, in opposite order.
+        image = product(noise_like(params, side))
+        terms = _terms(game, image, noise_like(params, 1 - side))
         return summed(terms), norm(terms)
 
-    sums, sizes = tabulate(one_way, TEST_COST)
+    sums, sizes = tabulate(one_side, TEST_COST)
     return abs(sums[0] - sums[1]) < _SKEW * sizes.max()
 
 
@@ -95,7 +97,7 @@ class Descent(NamedTuple):
     ended: Array
 
 
-@compiled_once_earned(turns=1500)
+@compiled_once_earned(turns=TURNS_BEFORE_COMPILING)
 def descend(
     game: Problem,
     params: Tree,
@@ -107,34 +109,53 @@ def descend(
     scale: Array,
 ) -> Descent:
     """Tries up to `most` steps, or until the residual times `scale` has fallen to `aim`."""
-    inner = lambda a, b: summed(_terms(game, a, b))  # noqa: E731
 
-    def attempt(last: Descent) -> Descent:
-        params, value, (lead, age), step, tries, _ = last
-        landed = game.project(combine((1, params), (-step, value)), step)
-        pace = combine((scale / step, subtract(params, landed)))
-        velocity = combine((1, subtract(landed, params)), (1, lead))
-        uphill = inner(pace, combine((scale / step, velocity))) > 0
-        age = xp.where(uphill, np.int32(0), age)
+    def inner(a: Tree, b: Tree) -> Array:
+        return summed(_terms(game, a, b))
+
+    def step_times_curvature(move: Tree, change: Tree) -> Array:
+        """Measures the curvature along a move in a way that favours its stiff directions."""
+        change_squared = inner(change, change)
+        along_move = inner(move, change)
+        # Where the potential curves downwards, the plain ratio of the lengths has to do.
+        ratio = xp.sqrt(change_squared / inner(move, move))
+        curvature = xp.where(along_move > 0, change_squared / along_move, ratio)
+        return xp.where(change_squared == 0, 0, curvature)
+
+    def try_step(last: Descent) -> Descent:
+        params, value, step = last.params, last.value, last.step
+        proximal = game.project(combine((1, params), (-step, value)), step)
+        gradient = combine((scale / step, subtract(params, proximal)))
+        velocity = combine((1, subtract(proximal, params)), (1, last.momentum.lead))
+
+        # The momentum restarts when it leads uphill. From there it grows by Nesterov's rule.
+        uphill = inner(gradient, combine((scale / step, velocity))) > 0
+        age = xp.where(uphill, np.int32(0), last.momentum.age)
         friction = 3 / (3 + cast(age, step.dtype))
-        ahead = game.project(combine((1, landed), (1 - friction, velocity)))
+        ahead = game.project(combine((1, proximal), (1 - friction, velocity)))
         value_ahead = game.value(ahead)
 
-        # The step times the curvature along the move, which favours the stiff directions in it.
-        move = combine((scale / step, subtract(ahead, params)))
-        change = combine((scale, subtract(value_ahead, value)))
-        size, along = inner(change, change), inner(move, change)
-        bend = xp.where(along > 0, size / along, xp.sqrt(size / inner(move, move)))
-        bend = xp.where(size == 0, 0, bend)
-        # Momentum needs a steady step, so that can grow quickly only just after a restart.
-        growth = xp.minimum(xp.fmax(1 / bend, _LEAST_GROWTH), 1 + friction**2)
-        following = xp.minimum(step * growth, finfo(step.dtype).max / 8)
-
+        bend = step_times_curvature(
+            move=combine((scale / step, subtract(ahead, params))),
+            change=combine((scale, subtract(value_ahead, value))),
+        )
         taken = bend <= _STABLE
-        moved = ahead, value_ahead, Momentum(subtract(ahead, landed), age + 1)
-        kept = select(taken, moved, (params, value, Momentum(zeros_like(lead))))
-        met = taken & (scaled_norm(pace) * xp.maximum(step / game.step, 1) <= aim)
-        return Descent._make([*kept, following, tries + 1, met | (tries + 1 >= most)])
+        # Momentum needs a steady step, so that can grow quickly only just after a restart.
+        growth = xp.minimum(xp.fmax(1 / bend, LEAST_GROWTH), 1 + friction**2)
 
-    first = Descent(params, value, momentum, step, np.int32(0), most <= 0)
-    return loop(lambda stretch: ~stretch.ended, attempt, first)
+        # This is never below the natural residual, and takes no further projection.
+        residual = scaled_norm(gradient) * xp.maximum(step / game.step, 1)
+        momentum = Momentum(subtract(ahead, proximal), age + 1)
+        restarted = Momentum(zeros_like(last.momentum.lead))
+        tries = last.tries + 1
+        return Descent(
+            params=select(taken, ahead, params),
+            value=select(taken, value_ahead, value),
+            momentum=select(taken, momentum, restarted),
+            step=grown(step, growth),
+            tries=tries,
+            ended=(taken & (residual <= aim)) | (tries >= most),
+        )
+
+    first = Descent(params, value, momentum, step, tries=np.int32(0), ended=most <= 0)
+    return loop(lambda stretch: ~stretch.ended, try_step, first)

@@ -1,8 +1,8 @@
 """The driver that every method runs in.
 
 It judges the point, renews the scales if that is due, and lets the method run until its residual
-reaches a target, it stops gaining, or its turn is over. Then it judges again. Each part is traced
-once. `sweep` calls `start`, `judge` and `finish` by itself.
+reaches a target, it stops making progress, or its turn is over. Then it judges again. Each part is
+traced once. `sweep` calls `start`, `judge` and `finish` by itself.
 """
 
 import dataclasses
@@ -16,9 +16,9 @@ from megjax._core.solution import Solution, Status
 from megjax._core.tree import Tree, cast, norm, scalar_dtype, select
 from megjax._solver.history import new_recorder, to_history
 from megjax._solver.progress import show_progress
-from megjax._solver.run import MOST_EVALS, RUNNING, Limits, Method, Run
-from megjax._solver.scaling import rescale
-from megjax._solver.stopping import first_ledger, judge
+from megjax._solver.rescaling import rescale
+from megjax._solver.run import MOST_EVALS, RUNNING, Limits, Method, Run, first_monitor
+from megjax._solver.verdict import judge
 
 
 def start(
@@ -26,15 +26,20 @@ def start(
 ) -> tuple[Problem, Run]:
     """Evaluates the start. Returns the problem with its η and its domain settled, and the run."""
     params = problem.project(params)
-    value, inside, _ = problem.field(params)
-    if method.heeds_losses:  # A loss that is NaN even at the start says nothing of the domain.
-        problem = dataclasses.replace(problem, heeds_losses=inside)
+    value, losses_are_numbers, _ = problem.field(params)
     num_evals = np.int32(1)
+    if method.heeds_losses:
+        # A loss that is NaN even at the start says nothing of where the game is defined.
+        problem = dataclasses.replace(problem, heeds_losses=losses_are_numbers)
     if problem.prox is not None:
+        # The natural residual needs an η, which takes one more evaluation.
         affordable = cast(limits.max_evals > 1, bool)
         problem = problem.with_step(params, value, affordable)
         num_evals += affordable.astype(np.int32)
+
     dtype = scalar_dtype(params)
+    residual = norm(problem.natural(params, value))
+    # Traced settings cannot raise an error, so bad ones end the run before it begins.
     valid = method.is_valid() & (limits.rtol >= 0) & (limits.atol >= 0)
     run = Run(
         params=params,
@@ -47,12 +52,12 @@ def start(
         step=problem.step,
         best=params,
         merit=dtype.type(0),
-        relative=dtype.type(0),
+        relative_residual=dtype.type(0),
         condition=dtype.type(1),
         status=xp.where(valid, RUNNING, np.int32(Status.NONFINITE)),
         num_steps=np.int32(0),
         num_evals=num_evals,
-        ledger=first_ledger(norm(problem.natural(params, value)), limits),
+        monitor=first_monitor(residual, limits),
         recorder=new_recorder(record, dtype),
         state=method.init(problem, params),
     )
@@ -61,7 +66,7 @@ def start(
 
 def finish(problem: Problem, method: Method, run: Run) -> Solution:
     """Returns the solution of a run that has ended, without aux."""
-    residual = xp.where(run.ledger.fresh, np.nan, run.ledger.residual)
+    residual = xp.where(run.monitor.at_start, np.nan, run.monitor.best_residual)
     solution = Solution(
         params=run.best,
         status=run.status,
@@ -70,7 +75,7 @@ def finish(problem: Problem, method: Method, run: Run) -> Solution:
         num_evals=run.num_evals,
         history=to_history(run.recorder, run.num_evals, residual),
         residual_step=problem.step,
-        backward_error=run.ledger.error,
+        backward_error=run.monitor.best_error,
     )
     return dataclasses.replace(solution, **method.report(problem, run))
 
@@ -81,19 +86,22 @@ def complete(
     """Takes turns between a verdict, the scales and the method until the run has ended."""
     origin = run.best
 
-    # Under `vmap` all members take every turn, and one that has ended keeps its records. A loop
-    # that skipped those members would hold a second copy of the whole state.
-    def body(last: Run) -> Run:
-        run = judge(problem, method, last, limits, origin)
-        ledger, recorder = select(last.running, *((x.ledger, x.recorder) for x in (run, last)))
-        run = run._replace(ledger=ledger, recorder=recorder)
+    def take_turn(before: Run) -> Run:
+        run = judge(problem, method, before, limits, origin)
+        # Under `vmap` all members take every turn, so one that has ended must keep its records. A
+        # loop that skipped those members would hold a second copy of the whole state.
+        run = run._replace(
+            monitor=select(before.running, run.monitor, before.monitor),
+            recorder=select(before.running, run.recorder, before.recorder),
+        )
         run = rescale(problem, run, run.budget(limits))
         run = method.advance(problem, run, limits)
+
         # A turn without an evaluation would repeat for ever, as it does once the merit overflows.
-        idle = run.running & (run.num_evals == last.num_evals)
+        idle = run.running & (run.num_evals == before.num_evals)
         run = run._replace(status=xp.where(idle, np.int32(Status.STALLED), run.status))
         if progress:
             show_progress(run, limits)
         return run
 
-    return loop(lambda run: ~everyone(~run.running), body, run)
+    return loop(lambda run: ~everyone(~run.running), take_turn, run)

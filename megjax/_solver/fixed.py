@@ -30,13 +30,12 @@ from megjax._core.tree import (
     zeros_like,
 )
 from megjax._solver.history import record
-from megjax._solver.run import Limits, Run
-from megjax._solver.stopping import ceiling, is_long_lull, rounding_floor
+from megjax._solver.run import TURNS_BEFORE_COMPILING, Limits, Run
+from megjax._solver.stopping import LEAST_PROGRESS, ceiling, has_long_stagnated, rounding_floor
 
-# Steps between verdicts, which cost about as much as a step on a cheap field.
+# The steps between two verdicts, each of which costs about as much as a step on a cheap field.
 _FEWEST_STEPS, _MOST_STEPS = 16, 64
-
-# Steps can be so short that they round away this many floors up.
+# Steps can be so short that rounding erases them while the error is still this many floors.
 _SHORT_STEPS = 1e4
 # The residual is frozen if a step changes it by less than this share.
 _FROZEN = 1e-4
@@ -47,6 +46,7 @@ _Stepper = Callable[[Run], tuple[Tree, Any]]
 def _norm_near(size: Array) -> Callable[[Tree], Array]:
     """Returns a one-pass norm for trees whose norm is within a few powers of ten of `size`."""
     scale = reciprocal(size)
+    # Squares of a moderate size can neither overflow nor underflow, and so need no scaling.
     edge = float(finfo(size.dtype).tiny) ** 0.25
     moderate = everyone((scale > edge) & (scale < 1 / edge))
 
@@ -66,15 +66,20 @@ def take_steps(
     problem: Problem, run: Run, limits: Limits, stepper: _Stepper, cost: int, enabled: Any = True
 ) -> Run:
     """Repeats `stepper`, with its `cost` in evaluations, until the next verdict is due."""
-    count = xp.minimum(
-        xp.clip(3 * run.num_steps, _FEWEST_STEPS, _MOST_STEPS), run.budget(limits) // cost
-    )
-    ledger, until = run.ledger, run.num_steps + xp.where(enabled, count, np.int32(0))
-    norm, most = _norm_near(ledger.judged), ceiling(ledger)
-    least = xp.fmin(ledger.target(limits), ledger.initial * xp.exp(ledger.goal))
+    monitor = run.monitor
+    # Early verdicts come sooner, so that a short run does not overshoot its goal by much.
+    wanted_steps = xp.clip(3 * run.num_steps, _FEWEST_STEPS, _MOST_STEPS)
+    count = xp.minimum(wanted_steps, run.budget(limits) // cost)
+    last_step = run.num_steps + xp.where(enabled, count, np.int32(0))
 
-    def body(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        run, previous = carry
+    # A residual outside these bounds calls for a verdict at once.
+    at_goal = monitor.first_residual * xp.exp(monitor.merit_goal)
+    lowest = xp.fmin(monitor.target(limits), at_goal)
+    highest = ceiling(monitor)
+    norm = _norm_near(monitor.last_residual)
+
+    def step(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, previous_residual = carry
         params, state = stepper(run)
         value = problem.value(params)
         residual = norm(problem.natural(params, value))
@@ -82,7 +87,7 @@ def take_steps(
         run = run._replace(
             params=params,
             value=value,
-            ledger=run.ledger._replace(judged=previous),
+            monitor=run.monitor._replace(last_residual=previous_residual),
             num_steps=run.num_steps + 1,
             num_evals=num_evals,
             recorder=record(run.recorder, num_evals, residual),
@@ -92,17 +97,17 @@ def take_steps(
 
     def goes_on(carry: tuple[Run, Array]) -> Array:
         run, residual = carry
-        in_range = (residual > least) & (residual <= most) & xp.isfinite(residual)
-        return (run.num_steps < until) & in_range
+        in_range = (residual > lowest) & (residual <= highest) & xp.isfinite(residual)
+        return (run.num_steps < last_step) & in_range
 
     def stretch(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         idle = ~goes_on(carry)
-        return loop(lambda carry: everyone(idle | goes_on(carry)), body, carry)
+        return loop(lambda carry: everyone(idle | goes_on(carry)), step, carry)
 
     # Alone, a run takes one stretch. Under `vmap` a stretch ends when any member stops, and only
     # then does the outer loop restore the idle ones: masking every step costs as much as the step.
-    after, residual = loop(goes_on, stretch, (run, ledger.judged))
-    merit = xp.log(residual) - xp.log(ledger.initial)
+    after, residual = loop(goes_on, stretch, (run, monitor.last_residual))
+    merit = xp.log(residual) - xp.log(monitor.first_residual)
     return after._replace(merit=xp.where(after.num_steps > run.num_steps, merit, run.merit))
 
 
@@ -113,13 +118,15 @@ class GivenMethod:
     returns_last = True
 
     def is_stuck(self, problem: Problem, run: Run, residual: Array, overall: Array) -> Array:
-        """However slowly it gains, it is stuck only once its steps have stopped doing anything."""
-        ledger, reach = run.ledger, _SHORT_STEPS * rounding_floor(run.params)
-        frozen = abs(residual - ledger.judged) <= _FROZEN * residual
+        """However slow it is, it is stuck only once its steps have stopped doing anything."""
+        monitor = run.monitor
+        frozen = abs(residual - monitor.last_residual) <= _FROZEN * residual
+        erased_below = _SHORT_STEPS * rounding_floor(run.params)
         # On a field that is rounded more coarsely than the probes, it circles in one place.
-        circles = peak(subtract(run.params, run.best)) <= reach * peak(run.params)
-        circles &= is_long_lull(run) & (100 * residual <= ledger.initial)
-        return frozen & (circles | (overall <= reach))
+        stays_put = peak(subtract(run.params, run.best)) <= erased_below * peak(run.params)
+        has_fallen = residual <= LEAST_PROGRESS * monitor.first_residual
+        circles = stays_put & (has_long_stagnated(run) & has_fallen)
+        return frozen & (circles | (overall <= erased_below))
 
 
 @jax.tree_util.register_dataclass
@@ -145,23 +152,25 @@ class FixedMeg(GivenMethod):
         return {"hyperparams": self.hyperparams}
 
 
-@compiled_once_earned(turns=2000)
+@compiled_once_earned(turns=TURNS_BEFORE_COMPILING)
 def _meg_steps(problem: Problem, _: Tree, method: FixedMeg, run: Run, limits: Limits) -> Run:
     hyperparams = method.hyperparams
 
     def prox(step: Array) -> Any:
         return problem.prox and functools.partial(problem.project, step=step)
 
-    # Two loops, of which one is empty, rather than a branch that `vmap` would run both ways.
+    def stepper(run: Run, looks_ahead: bool) -> tuple[Tree, Tree]:
+        restarts = is_restart(run.num_steps, hyperparams.restart_every)
+        ahead, velocity = look_ahead(
+            run.params, run.state, run.value, hyperparams, restarts, prox(hyperparams.extrapolation)
+        )
+        value = problem.value(ahead) if looks_ahead else run.value
+        rate = rate_of(hyperparams, restarts)
+        return commit(run.params, velocity, value, hyperparams, restarts, prox(rate))
+
+    # Without extrapolation a step takes one evaluation. So there are two loops, of which one is
+    # empty, rather than a branch that `vmap` would run both ways.
     for cost in (1, 2):
-
-        def stepper(run: Run, looks_ahead: bool = cost == 2) -> tuple[Tree, Tree]:
-            terms = hyperparams, is_restart(run.num_steps, hyperparams.restart_every)
-            ahead, velocity = look_ahead(
-                run.params, run.state, run.value, *terms, prox(hyperparams.extrapolation)
-            )
-            value = problem.value(ahead) if looks_ahead else run.value
-            return commit(run.params, velocity, value, *terms, prox(rate_of(*terms)))
-
-        run = take_steps(problem, run, limits, stepper, cost, method.step_cost() == cost)
+        step = functools.partial(stepper, looks_ahead=cost == 2)
+        run = take_steps(problem, run, limits, step, cost, enabled=method.step_cost() == cost)
     return run

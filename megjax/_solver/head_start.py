@@ -1,5 +1,6 @@
 """What a solve may know before it begins: typical sizes, or what an earlier solve found out."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,17 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from megjax._backend.arrays import xp
-from megjax._backend.control import when
 from megjax._core.checks import is_traced, split_by_prefix
 from megjax._core.problem import Problem, real_like
 from megjax._core.solution import Scaling, Solution
 from megjax._core.tree import (
-    Array,
     Tree,
-    anywhere,
     cast,
-    combine,
-    divide,
     each,
     flatten,
     moduli,
@@ -26,15 +22,10 @@ from megjax._core.tree import (
     peak,
     scalar_dtype,
     select,
-    subtract,
     summed,
-    zeros_like,
 )
 from megjax._geometry.forces import weigh_forces
-from megjax._linalg.rows import count_rows, get_row
-from megjax._solver.run import Limits, Run
-from megjax._solver.stopping import first_ledger
-from megjax._solver.trial import attempt, moved, origin_of
+from megjax._solver.run import Limits, Run, first_monitor
 
 
 class HeadStart(NamedTuple):
@@ -42,7 +33,7 @@ class HeadStart(NamedTuple):
 
     Attributes:
         scaling: the scales to start from.
-        trend: see `next_trend`.
+        trend: see the module `trend`.
         nonlinearity: see `Solution`.
         priced: whether the first prices are trusted. Those of a failed solve are tested.
         continues: whether the start is the answer before this one, in a sequence of games.
@@ -57,23 +48,25 @@ class HeadStart(NamedTuple):
     guessed: Any = np.False_
 
 
-def _fits(tree: Tree, params: Tree, leading: int = 0) -> bool:
-    (leaves, structure), (wanted, expected) = flatten(tree), flatten(params)
-    return structure == expected and all(
-        np.shape(x)[leading:] == like.shape for x, like in zip(leaves, wanted, strict=True)
-    )
+def _fits(tree: Tree, params: Tree, leading_axes: int = 0) -> bool:
+    """Returns whether `tree` is laid out like `params`, but for some axes in front."""
+    leaves, structure = flatten(tree)
+    wanted_leaves, wanted_structure = flatten(params)
+    if structure != wanted_structure:
+        return False
+    pairs = zip(leaves, wanted_leaves, strict=True)
+    return all(np.shape(leaf)[leading_axes:] == wanted.shape for leaf, wanted in pairs)
 
 
 def from_solution(earlier: Solution, params: Tree) -> HeadStart:
     """Returns what `earlier` knows of a game over `params`, leaving out what no longer fits."""
-    trend = earlier.trend if _fits(earlier.trend, params, 1) else None
-    fits = earlier.scaling is not None and _fits(earlier.scaling.params, params)
+    trend_fits = _fits(earlier.trend, params, leading_axes=1)
+    scaling_fits = earlier.scaling is not None and _fits(earlier.scaling.params, params)
     return HeadStart(
-        earlier.scaling if fits else None,
-        trend,
-        earlier.nonlinearity,
-        None,
-        np.bool_(trend is not None),
+        scaling=earlier.scaling if scaling_fits else None,
+        trend=earlier.trend if trend_fits else None,
+        nonlinearity=earlier.nonlinearity,
+        continues=np.bool_(trend_fits),
     )
 
 
@@ -82,38 +75,22 @@ def filled(head: HeadStart, params: Tree, rows: int, priced: bool) -> HeadStart:
 
     A cold start and a warm one then share a compiled program.
     """
+
+    def in_dtype_of(known: Any, like: Any) -> Any:
+        return known if known.dtype == like.dtype else known.astype(like.dtype)
+
+    def fill(known: Tree, neutral: Tree) -> Tree:
+        return neutral if known is None else jax.tree.map(in_dtype_of, known, neutral)
+
+    # Broadcast arrays take no memory.
     ones = each(lambda x: np.broadcast_to(np.float32(1), x.shape), params)
     no_trend = each(lambda x: np.broadcast_to(x.dtype.type(0), (rows, *x.shape)), params)
-    neutral = (
-        Scaling(ones, ones),
-        no_trend,
-        scalar_dtype(params).type(1),
-        np.True_ if priced else None,
+    return head._replace(
+        scaling=fill(head.scaling, Scaling(ones, ones)),
+        trend=fill(head.trend, no_trend),
+        nonlinearity=fill(head.nonlinearity, scalar_dtype(params).type(1)),
+        priced=fill(head.priced, np.True_ if priced else None),
     )
-
-    def fill(known: Tree, default: Tree) -> Tree:
-        if known is None:
-            return default
-        return jax.tree.map(
-            lambda x, like: x if x.dtype == like.dtype else x.astype(like.dtype), known, default
-        )
-
-    return HeadStart._make([*map(fill, head[:4], neutral), *head[4:]])
-
-
-def foresee(problem: Problem, run: Run, trend: Tree, budget: Array) -> Run:
-    """Moves a run to where its trend points, for one evaluation, if the residual is less there."""
-    game = run.game(problem)
-    move = extrapolate(trend, game.columns)
-
-    def attempted(run: Run) -> Run:
-        origin = origin_of(game, run)
-        found, _ = attempt(game, origin, move, zeros_like(move))
-        found = select(found.residual < 1, found, origin.point)
-        return moved(run, origin, found, xp.zeros_like(run.merit), 0, np.int32(1))
-
-    wanted = (peak(move) > 0) & (budget > 0)
-    return when(wanted, attempted, run._replace(state=None))._replace(state=run.state)
 
 
 def drop_runaway_prices(
@@ -127,76 +104,64 @@ def drop_runaway_prices(
     takes one evaluation. The user's own prices are dropped if they overwhelm the players' field,
     which takes two.
     """
-    free, prices = problem.split(run.params)
-    wanted = xp.where(head.guessed, np.int32(2), cast(~head.priced, np.int32))
-    tests = (peak(prices) > 0) & (run.budget(limits) >= wanted)
-    forces = weigh_forces(problem, run.params, run.value, xp.where(tests, wanted, np.int32(0)))
-    ran_away = summed(moduli(multiply(prices, forces.value))) > norm(free) * forces.own
+    without_prices, prices = problem.split(run.params)
+    cost = xp.where(head.guessed, np.int32(2), cast(~head.priced, np.int32))
+    tests = (peak(prices) > 0) & (run.budget(limits) >= cost)
+    forces = weigh_forces(problem, run.params, run.value, xp.where(tests, cost, np.int32(0)))
+
+    slackness = summed(moduli(multiply(prices, forces.value)))
+    ran_away = slackness > norm(without_prices) * forces.own
     drops = forces.overwhelmed | ((forces.count == 1) & ran_away)
-    anew = free, forces.value, first_ledger(norm(forces.natural), limits)
-    params, value, ledger = select(drops, anew, (run.params, run.value, run.ledger))
+
+    params = select(drops, without_prices, run.params)
+    run = run._replace(
+        params=params,
+        value=select(drops, forces.value, run.value),
+        best=params,
+        monitor=select(drops, first_monitor(norm(forces.natural), limits), run.monitor),
+        num_evals=run.num_evals + forces.count,
+    )
+    # Scales that come from the user's typical sizes stay.
     if head.scaling is not None and limits.typical is None:
         head = head._replace(scaling=each(lambda x: xp.where(drops, 1, x), head.scaling))
-    evals = run.num_evals + forces.count
-    run = run._replace(params=params, value=value, best=params, ledger=ledger, num_evals=evals)
     return run, head
+
+
+_KINDS_OF_SCALE = '`scale` must be "auto", None, or typical sizes of the params'
+
+
+def _broadcast_size(size: Any, leaf: jax.Array) -> Any:
+    """Checks one typical size of the user's, and gives it to each entry of `leaf`."""
+    is_numeric = isinstance(size, int | float | np.generic | np.ndarray | jax.Array)
+    if not is_numeric or np.dtype(jnp.result_type(size)).kind in "bc":
+        raise TypeError(f"{_KINDS_OF_SCALE}, as real numbers or arrays, but it holds {size!r}.")
+    if not is_traced(size) and not np.all((np.asarray(size) > 0) & np.isfinite(size)):
+        raise ValueError(
+            f"`scale` must be positive and finite, but it holds {size}. Give the size that an "
+            "unknown typically has, and 1 where you do not know."
+        )
+    padded_shape = (1,) * (leaf.ndim - np.ndim(size)) + np.shape(size)
+    axes = zip(padded_shape, leaf.shape, strict=False)
+    if len(padded_shape) > leaf.ndim or any(given not in (1, wanted) for given, wanted in axes):
+        raise ValueError(
+            f"`scale` has shape {np.shape(size)} where `params` has shape {leaf.shape}. Give "
+            "one size for the array, or an array of sizes that broadcasts to it."
+        )
+
+    dtype = real_like(leaf)
+    if is_traced(size, leaf) or len(leaf.devices()) > 1:
+        # The product takes on the sharding of the leaf.
+        return jnp.ones_like(leaf, dtype) * jnp.asarray(size, dtype).reshape(padded_shape)
+    return np.broadcast_to(np.asarray(size, dtype), leaf.shape)
 
 
 def as_sizes(scale: Any, params: Tree) -> Tree:
     """Checks the user's `scale`. Returns a size for each entry, or None for "auto" and None."""
-    kinds = '`scale` must be "auto", None, or typical sizes of the params'
     if scale is None or (isinstance(scale, str) and scale == "auto"):
         return None
-    entries, structure = flatten(scale, is_leaf=lambda node: node is None)
-
-    def spread(size: Any, leaf: jax.Array) -> Any:
-        numeric = isinstance(size, int | float | np.generic | np.ndarray | jax.Array)
-        if not numeric or np.dtype(jnp.result_type(size)).kind in "bc":
-            raise TypeError(f"{kinds}, as real numbers or arrays, but it holds {size!r}.")
-        if not is_traced(size) and not np.all((np.asarray(size) > 0) & np.isfinite(size)):
-            raise ValueError(
-                f"`scale` must be positive and finite, but it holds {size}. Give the size that an "
-                "unknown typically has, and 1 where you do not know."
-            )
-        padded = (1,) * (leaf.ndim - np.ndim(size)) + np.shape(size)
-        if len(padded) > leaf.ndim or any(a not in (1, b) for a, b in zip(padded, leaf.shape)):  # noqa: B905
-            raise ValueError(
-                f"`scale` has shape {np.shape(size)} where `params` has shape {leaf.shape}. Give "
-                "one size for the array, or an array of sizes that broadcasts to it."
-            )
-        if is_traced(size, leaf) or len(leaf.devices()) > 1:
-            return jnp.ones_like(leaf, real_like(leaf)) * jnp.asarray(
-                size, real_like(leaf)
-            ).reshape(padded)
-        return np.broadcast_to(np.asarray(size, real_like(leaf)), leaf.shape)
-
+    sizes, structure = flatten(scale, is_leaf=lambda node: node is None)
     parts = split_by_prefix("scale", structure, params)
     return structure.unflatten(
-        jax.tree.map(lambda leaf, size=size: spread(size, leaf), part)
-        for size, part in zip(entries, parts, strict=True)
+        jax.tree.map(functools.partial(_broadcast_size, size), part)
+        for size, part in zip(sizes, parts, strict=True)
     )
-
-
-def next_trend(trend: Tree, move: Tree | None, params: Tree, count: int) -> Tree:
-    """Returns the first `count` backward differences of a sequence of answers, as a stack.
-
-    `trend` holds those before the latest `move`, which is None after a cold start. Differences that
-    the sequence is too short for are 0.
-    """
-    rows = [zeros_like(params) if move is None else move]
-    for j in range(count - 1):
-        if move is None or j >= count_rows(trend):
-            rows.append(zeros_like(params))
-            continue
-        earlier = get_row(trend, j)
-        known = anywhere(each(lambda x: x != 0, earlier))
-        rows.append(select(known, subtract(rows[-1], earlier), zeros_like(params)))
-    return each(lambda *xs: xp.stack(xs), *rows)
-
-
-def extrapolate(trend: Tree, units: Tree) -> Tree:
-    """Returns the next move, in `units`: Newton's series, cut where its terms stop falling."""
-    rows = [divide(get_row(trend, j), units) for j in range(count_rows(trend))]
-    sizes = xp.stack(list(map(norm, rows)))
-    falling = xp.concatenate([sizes[:1] > 0, sizes[1:] < sizes[:-1]])
-    return combine(*zip(xp.cumprod(falling.astype(sizes.dtype)), rows, strict=True))

@@ -37,13 +37,18 @@ def record(recorder: Recorder | None, num_evals: Array, residual: Array) -> Reco
         return None
     points, seen, stride = recorder
     size = points.residual.shape[0]
+    # This is the largest odd number of places that leaves one for the result.
     slots = max(1, size - 1 - size % 2)
-    stride = xp.where(seen // stride >= slots, 2 * stride, stride)
-    slot, kept = seen % slots, seen % stride == 0
-    points = History._make(
-        put(xs, slot, xp.where(kept, x, take(xs, slot)))
-        for xs, x in zip(points, (num_evals, residual), strict=True)
-    )
+    is_full = seen // stride >= slots
+    stride = xp.where(is_full, 2 * stride, stride)
+    slot = seen % slots
+    is_kept = seen % stride == 0
+
+    def written(buffer: Array, entry: Array) -> Array:
+        return put(buffer, slot, xp.where(is_kept, entry, take(buffer, slot)))
+
+    counts, residuals = points
+    points = History(written(counts, num_evals), written(residuals, residual))
     return Recorder(points, seen + 1, stride)
 
 
@@ -52,9 +57,11 @@ def to_history(recorder: Recorder | None, num_evals: Array, residual: Array) -> 
     if recorder is None:
         return None
     counts, residuals = recorder.points
-    used = (counts < num_evals) & xp.isfinite(residuals)
-    counts = put(xp.where(used, counts, num_evals + 1), len(counts) - 1, num_evals)
-    residuals = put(xp.where(used, residuals, np.nan), len(counts) - 1, residual)
+    last = len(counts) - 1
+    # Unused places get a count beyond the end, so that they are sorted after the result.
+    is_used = (counts < num_evals) & xp.isfinite(residuals)
+    counts = put(xp.where(is_used, counts, num_evals + 1), last, num_evals)
+    residuals = put(xp.where(is_used, residuals, np.nan), last, residual)
     order = xp.argsort(counts, stable=True)
     return History(xp.minimum(counts[order], num_evals), residuals[order])
 
@@ -64,4 +71,5 @@ def without_nan(history: History | None, residual: Array) -> History | None:
     if history is None:
         return None
     with jax.debug_nans(False):
-        return history._replace(residual=xp.where(xp.isnan(history[1]), residual, history[1]))
+        is_padding = xp.isnan(history.residual)
+        return history._replace(residual=xp.where(is_padding, residual, history.residual))

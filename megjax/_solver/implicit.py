@@ -4,10 +4,10 @@ At a solution the natural residual `F(w, θ)` vanishes, so `F_w dw = -F_θ dθ`.
 is solved by the linear solver of the method, in `tangent`.
 
 Under a projection with derivative D, `F_w = (I - D)/η + D J`. Each entry has its own η, so that
-D shows the same face in any units. The eigenvalues 1/η, off the active
-face, would spoil the acceleration on the face. Substituting `dw = η b + D s` for a right-hand side
-b leaves a system in s with the matrix `D (I - D)/η + D J D`, which has the face's spectrum and is
-monotone whenever J is. The transposed system reduces in the same way.
+D shows the same face in any units. The eigenvalues 1/η, off the active face, would spoil the
+acceleration on the face. Substituting `dw = η b + D s` for a right-hand side b leaves a system in s
+with the matrix `D (I - D)/η + D J D`, which has the face's spectrum and is monotone whenever J is.
+The transposed system reduces in the same way.
 """
 
 import dataclasses
@@ -70,8 +70,10 @@ def _root(
     converged, limits, scaling = frozen(forward)
     if transposed and scaling is not None:
         scaling = Scaling(scaling.field, scaling.params)
-    eps = epsilon(rhs)
-    rtol = jnp.clip(limits.rtol, eps, precision(rhs).rtol / (10 if is_double(rhs) else 1))
+    # A loose tolerance or a small budget for the solve must not spoil its derivative. In float64
+    # there is room for one more digit than the default asks for.
+    loosest = precision(rhs).rtol / (10 if is_double(rhs) else 1)
+    rtol = jnp.clip(limits.rtol, epsilon(rhs), loosest)
     budget = jnp.where(converged, jnp.maximum(limits.max_evals, DEFAULT_MAX_EVALS), 0)
     with jax.debug_nans(False):
         root, found = affine_root(method, affine, rhs, scaling, precondition, rtol, budget)
@@ -83,17 +85,22 @@ def _preconditioners(problem: Problem, params: Tree) -> tuple[Map | None, Map | 
     forward = frozen(problem).preconditioner_at(frozen(params))
     if forward is None:
         return None, None
-    return forward, conjugated(linear_maps(forward, params)[1]) or forward
+    _, adjoint = linear_maps(forward, params)
+    return forward, conjugated(adjoint) or forward
 
 
 def _solve_free(jacobian: Linearization, rhs: Tree, root: Root, inverses: Any) -> Tree:
     """Returns `J⁻¹ rhs`, in a form that JAX can transpose."""
 
     def inverse(matrix: Map, transposed: bool) -> Map:
-        return lambda b: root(lambda x: subtract(matrix(x), b), b, transposed, inverses[transposed])
+        def solve(b: Tree) -> Tree:
+            return root(lambda x: subtract(matrix(x), b), b, transposed, inverses[transposed])
 
-    solves = inverse(jacobian.push, False), inverse(jacobian.pull, True)
-    return linear_solve(jacobian, rhs, *_directions(jacobian, *solves))
+        return solve
+
+    forward = inverse(jacobian.push, transposed=False)
+    backward = inverse(jacobian.pull, transposed=True)
+    return linear_solve(jacobian, rhs, *_directions(jacobian, forward, backward))
 
 
 def _directions(jacobian: Linearization, forward: Map, backward: Map) -> tuple[Map, Map]:
@@ -110,7 +117,8 @@ def _solve_projected(
     """Returns `F_w⁻¹ rhs`, in a form that JAX can transpose. `face` is D, and `step` is η."""
 
     def product(x: Tree) -> Tree:
-        return divide(subtract(x, face(subtract(x, multiply(jacobian(x), step)))), step)
+        descended = subtract(x, multiply(jacobian(x), step))
+        return divide(subtract(x, face(descended)), step)
 
     def along_face(face: Map, jacobian: Map, b: Tree, transposed: bool) -> Tree:
         """Returns `D s`, where `D ((I - D) s / η + J D s - b) = 0`."""
@@ -127,11 +135,13 @@ def _solve_projected(
     def forward(b: Tree) -> Tree:
         direct = multiply(b, step)
         remaining = subtract(b, jacobian.push(direct))
-        return combine((1, along_face(face.push, jacobian.push, remaining, False)), (1, direct))
+        within_face = along_face(face.push, jacobian.push, remaining, transposed=False)
+        return combine((1, within_face), (1, direct))
 
     def backward(b: Tree) -> Tree:
-        u = along_face(face.pull, jacobian.pull, b, True)
-        return combine((1, u), (1, multiply(subtract(b, jacobian.pull(u)), step)))
+        within_face = along_face(face.pull, jacobian.pull, b, transposed=True)
+        remaining = subtract(b, jacobian.pull(within_face))
+        return combine((1, within_face), (1, multiply(remaining, step)))
 
     return linear_solve(product, rhs, *_directions(jacobian, forward, backward))
 
@@ -159,42 +169,71 @@ def _moving(
     return with_data, [jnp.asarray(leaves[i]) for i in moving], list(moving.values())
 
 
-def _face_terms(problem: Problem, params: Tree, value: Tree, typical: Tree) -> tuple[Tree, ...]:
-    """Returns each entry's η, and the offsets at which projection and field are linearized."""
+class _Offsets(NamedTuple):
+    """Where a constrained game is linearized.
+
+    Attributes:
+        step: each entry's η.
+        off_bounds: the move of `w - η v` that takes it off every bound, for the projection.
+        inward: the move of w that takes it just inside the set, for the field.
+    """
+
+    step: Tree
+    off_bounds: Tree
+    inward: Tree
+
+
+def _offsets(problem: Problem, params: Tree, value: Tree, typical: Tree) -> _Offsets:
+    """Returns the offsets at a solution, as constants that have no derivative."""
     problem, params, value, typical = frozen((problem, params, value, typical))
     allowed = precision(params)
-    size, share = sizes(problem, params, params, typical, allowed.floor), allowed.limit
+    size = sizes(problem, params, params, typical, allowed.floor)
     with jax.debug_nans(False):
-        slope = probe(problem, params, value, size, share, 0, DEFAULT_MAX_EVALS).slope
-    step = local_steps(problem, size, slope, value, share)
-    aside = subtract(pushed(problem, params, value, step), subtract(params, multiply(value, step)))
-    return step, aside, subtract(just_inside(problem, params, size), params)
+        slope = probe(problem, params, value, size, allowed.limit, 0, DEFAULT_MAX_EVALS).slope
+    step = local_steps(problem, size, slope, value, allowed.limit)
+    descended = subtract(params, multiply(value, step))
+    return _Offsets(
+        step=step,
+        off_bounds=subtract(pushed(problem, params, value, step), descended),
+        inward=subtract(just_inside(problem, params, size), params),
+    )
+
+
+def _linearized_field(
+    problem: Problem, tangents: Problem, params: Tree, value: Tree
+) -> tuple[Linearization, Tree]:
+    """Returns the Jacobian at `params`, and the change that the `tangents` make in the field."""
+    with_data, data, moves = _moving(problem, tangents, "field")
+    field = trace_of_values(lambda w, data: with_data(data).value(w), params, data)
+    by_params = linearize("field", lambda w: field(w, data), params, value)
+    by_data = linearize("field", lambda data: field(params, data), data, value)
+    return by_params, by_data(moves)
 
 
 def _solution_tangent(
     problem: Problem, tangents: Problem, params: Tree, forward: Forward, root: Root
 ) -> Tree:
     """Returns how the solution `params` moves when the problem's arrays move by `tangents`."""
-    value, inside = problem.value(params), params
+    value = problem.value(params)
     inverses = _preconditioners(problem, params)
-    if problem.prox is not None:
-        step, aside, inward = _face_terms(problem, params, value, forward.limits.typical)
-        inside = combine((1, params), (1, inward))
-    with_data, data, moves = _moving(problem, tangents, "field")
-    field = trace_of_values(lambda w, data: with_data(data).value(w), inside, data)
-    jacobian = linearize("field", lambda w: field(w, data), inside, value)
-    shift = linearize("field", lambda data: field(inside, data), data, value)(moves)
     if problem.prox is None:
-        return _solve_free(jacobian, combine((-1, shift)), root, inverses)
+        jacobian, field_change = _linearized_field(problem, tangents, params, value)
+        return _solve_free(jacobian, combine((-1, field_change)), root, inverses)
 
-    point = combine((1, subtract(params, multiply(value, step))), (1, aside))
-    with_set, bounds, moves = _moving(problem, tangents, "prox")
+    step, off_bounds, inward = _offsets(problem, params, value, forward.limits.typical)
+    inside = combine((1, params), (1, inward))
+    jacobian, field_change = _linearized_field(problem, tangents, inside, value)
+
+    descended = subtract(params, multiply(value, step))
+    point = combine((1, descended), (1, off_bounds))
+    with_bounds, bounds, bound_moves = _moving(problem, tangents, "prox")
     face, by_bounds = projection_derivatives(
-        lambda x, b: with_set(b).project(x, step), point, bounds
+        lambda x, data: with_bounds(data).project(x, step), point, bounds
     )
     # The face of a failed solve means nothing, and must not keep its NaN from any input.
-    unmasked = jax.tree.map(lambda x: jnp.where(forward.converged, 0, x), shift)
-    rhs = combine((1, divide(by_bounds(moves), step)), (-1, face(shift)), (1, unmasked))
+    if_failed = jax.tree.map(lambda x: jnp.where(forward.converged, 0, x), field_change)
+    set_change = divide(by_bounds(bound_moves), step)
+    rhs = combine((1, set_change), (-1, face(field_change)), (1, if_failed))
     return _solve_projected(jacobian, face, step, rhs, root, inverses)
 
 

@@ -19,7 +19,7 @@ from megjax._core.tree import Tree, all_finite
 from megjax._optim.iterates import iterate_of
 from megjax._optim.stepping import find_auto_state, find_state
 from megjax._solver.fixed import GivenMethod, take_steps
-from megjax._solver.run import Limits, Run
+from megjax._solver.run import TURNS_BEFORE_COMPILING, Limits, Run
 
 # Wrappers such as `optax.chain` hide the signature of `update`, so only its error tells that it
 # misses one of the arguments by which optax passes a loss.
@@ -56,11 +56,12 @@ class FixedOptax(GivenMethod):
         return {}
 
 
-@compiled_once_earned(turns=2000)
+@compiled_once_earned(turns=TURNS_BEFORE_COMPILING)
 def _optax_steps(problem: Problem, _: Tree, method: FixedOptax, run: Run, limits: Limits) -> Run:
     def stepper(run: Run) -> tuple[Tree, Any]:
         params, state = method.update(run.value, run.state, run.params)
         if method.calls == 2:
+            # The first call of `meg` has only moved to the look-ahead point.
             ahead = problem.project(params)
             value = problem.value(ahead)
             params, state = method.update(value, state, ahead)
@@ -98,7 +99,7 @@ class FixedAuto(FixedOptax):
         return {"num_steps": found.count, "hyperparams": found.hyperparams}
 
 
-@compiled_once_earned(turns=2000)
+@compiled_once_earned(turns=TURNS_BEFORE_COMPILING)
 def _auto_steps(problem: Problem, _: Tree, method: FixedAuto, run: Run, limits: Limits) -> Run:
     def call(_: Any, carry: tuple[Tree, Any]) -> tuple[Tree, Any]:
         params, state = carry
@@ -129,7 +130,7 @@ def _is_lookahead(node: Any) -> bool:
 def _first_state(init: Callable[..., Any], params: Tree) -> Any:
     # Given plain params, `optax.lookahead` logs a warning. Other optimizers may reject the pair.
     pair = optax.LookaheadParams.init_synced(params)
-    with contextlib.suppress(Exception):
+    with contextlib.suppress(Exception):  # The user's `init` may reject it with any error.
         if _is_lookahead(jax.eval_shape(init, pair)):
             return _WithSlow(params, init(pair))
     state = init(params)
@@ -138,6 +139,7 @@ def _first_state(init: Callable[..., Any], params: Tree) -> Any:
 
 
 def _apply(update: Callable[..., Any], value: Tree, state: Any, params: Tree) -> tuple[Tree, Any]:
+    """Calls `update` with the field's `value`, and returns the new params and state."""
     if isinstance(state, _WithSlow):
         pair = optax.LookaheadParams(fast=params, slow=state.slow)
         pair, inner_state = _apply(update, value, state.inner_state, pair)
@@ -181,4 +183,5 @@ def fixed_optax(
     update = stage(_update, optimizer.update, params, state, params)
     if find_auto_state(state) is not None:
         return FixedAuto(initialize, update, _AUTO_CALLS, stage(_iterate, None, params, state))
-    return FixedOptax(initialize, update, 1 if find_state(state) is None else 2)
+    is_meg = find_state(state) is not None
+    return FixedOptax(initialize, update, calls=2 if is_meg else 1)

@@ -22,6 +22,11 @@ from megjax._core.tree import Array, Tree, flatten, is_small, is_whole
 _NO_STRUCTURE = jax.tree.structure(None)
 
 
+def _one_or_list(arrays: list[Array]) -> Tree:
+    """Returns a lone array bare, since a stepped solve handles that fastest."""
+    return arrays if len(arrays) > 1 else arrays[0]
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Packing:
@@ -38,6 +43,9 @@ class Packing:
     shapes: tuple[tuple[int, ...], ...] = ()
     groups: tuple[tuple[int, ...], ...] = ()
 
+    def _size(self, leaf_number: int) -> int:
+        return math.prod(self.shapes[leaf_number])
+
     def pack(self, tree: Tree, stacked: bool = False) -> Tree:
         """Packs a tree that is laid out like the params, or has one more axis if `stacked`."""
         if not self.groups or tree is None:
@@ -45,14 +53,15 @@ class Packing:
         leaves = jax.tree.leaves(tree)
 
         def joined(group: tuple[int, ...]) -> Array:
-            if len(group) == 1 and self.shapes[group[0]]:
-                return leaves[group[0]]
-            lead = leaves[group[0]].shape[:stacked]
-            parts = [leaves[i].reshape(*lead, math.prod(self.shapes[i])) for i in group]
+            first = group[0]
+            # A leaf that stands alone keeps its shape, unless it is a scalar.
+            if len(group) == 1 and self.shapes[first]:
+                return leaves[first]
+            leading_shape = leaves[first].shape[:stacked]
+            parts = [leaves[i].reshape(*leading_shape, self._size(i)) for i in group]
             return xp.concatenate(parts, -1)
 
-        arrays = list(map(joined, self.groups))
-        return arrays if arrays[1:] else arrays[0]
+        return _one_or_list([joined(group) for group in self.groups])
 
     def unpack(self, packed: Tree, stacked: bool = False) -> Tree:
         """The inverse of `pack`."""
@@ -60,8 +69,8 @@ class Packing:
             return packed
         leaves: dict[int, Array] = {}
         for group, array in zip(self.groups, jax.tree.leaves(packed), strict=True):
-            ends = list(itertools.accumulate(math.prod(self.shapes[i]) for i in group))
-            parts = xp.split(array, ends[:-1], -1) if group[1:] else [array]
+            ends = list(itertools.accumulate(map(self._size, group)))
+            parts = xp.split(array, ends[:-1], -1) if len(group) > 1 else [array]
             for i, part in zip(group, parts, strict=True):
                 leaves[i] = part.reshape((*array.shape[:stacked], *self.shapes[i]))
         return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
@@ -71,22 +80,20 @@ class Packing:
         if not self.groups or marks is None:
             return marks
         leaves = jax.tree.leaves(marks)
-        sizes = [math.prod(shape) for shape in self.shapes]
-        arrays = [
-            xp.concatenate([xp.full(sizes[i], leaves[i]) for i in group])
-            if group[1:]
-            else leaves[group[0]]
-            for group in self.groups
-        ]
-        return arrays if arrays[1:] else arrays[0]
+
+        def joined(group: tuple[int, ...]) -> Array:
+            if len(group) == 1:
+                return leaves[group[0]]
+            return xp.concatenate([xp.full(self._size(i), leaves[i]) for i in group])
+
+        return _one_or_list([joined(group) for group in self.groups])
 
     def problem(self, problem: Problem) -> Problem:
         """Returns the same game on packed params, without its aux."""
-        names = "field", "prox", "tie", "preconditioner", "smoothed"
-        functions = {name: getattr(problem, name) for name in names}
-        packed: Any = {
-            name: f and _Packed(f, self, name == "field") for name, f in functions.items()
-        }
+        packed: dict[str, Any] = {}
+        for name in ("field", "prox", "tie", "preconditioner", "smoothed"):
+            if (function := getattr(problem, name)) is not None:
+                packed[name] = _Packed(function, self, is_field=name == "field")
         return dataclasses.replace(problem, players=self._marks(problem.players), **packed)
 
 
@@ -117,5 +124,11 @@ def packing_of(params: Tree) -> Packing:
     leaves, structure = flatten(params)
     groups: dict[Any, list[int]] = {}
     for i, leaf in enumerate(leaves):
-        groups.setdefault(leaf.dtype.name if is_small(leaf) and is_whole(leaf) else i, []).append(i)
-    return Packing(structure, tuple(map(np.shape, leaves)), tuple(map(tuple, groups.values())))
+        # Leaves that may be joined share a key, and each of the others has its own.
+        key = leaf.dtype.name if is_small(leaf) and is_whole(leaf) else i
+        groups.setdefault(key, []).append(i)
+    return Packing(
+        structure=structure,
+        shapes=tuple(np.shape(leaf) for leaf in leaves),
+        groups=tuple(tuple(group) for group in groups.values()),
+    )

@@ -47,14 +47,18 @@ def close_bar() -> None:
 
 def show_progress(run: Run, limits: Limits) -> None:
     """Shows the share of the digits gained or of the budget spent, whichever is greater."""
-    ledger = run.ledger
-    digits = xp.log(ledger.initial / ledger.residual) / xp.log(
-        ledger.initial / ledger.tolerance(limits)
-    )
-    spent = run.num_evals.astype(digits.dtype) / limits.max_evals.astype(digits.dtype)
-    remaining = xp.where(run.running, 1 - xp.clip(xp.fmax(digits, spent), 0, 1), 0)
-    shown = run.running, remaining, run.num_evals, ledger.residual
-    figures = xp.stack([x.astype(digits.dtype) for x in shown])
+    monitor = run.monitor
+    digits_gained = xp.log(monitor.first_residual / monitor.best_residual)
+    digits_wanted = xp.log(monitor.first_residual / monitor.tolerance(limits))
+    by_digits = digits_gained / digits_wanted
+    dtype = by_digits.dtype
+    by_budget = run.num_evals.astype(dtype) / limits.max_evals.astype(dtype)
+    done = xp.clip(xp.fmax(by_digits, by_budget), 0, 1)
+
+    # A batch shows the maximum of each figure, so the share that remains is sent.
+    remaining = xp.where(run.running, 1 - done, 0)
+    shown = run.running, remaining, run.num_evals, monitor.best_residual
+    figures = xp.stack([figure.astype(dtype) for figure in shown])
     if xp.stepping:
         _draw(figures)
     else:

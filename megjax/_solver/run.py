@@ -1,4 +1,8 @@
-"""The state of a solve in progress, and what a method must offer to drive it."""
+"""The state of a solve in progress, and what a method must offer to drive it.
+
+A *verdict* is the driver's look at the current point, which may end the run. A *turn* is what the
+method does between two verdicts.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple, Protocol
@@ -8,13 +12,16 @@ import numpy as np
 from megjax._backend.arrays import xp
 from megjax._core.problem import Problem
 from megjax._core.solution import Scaling
-from megjax._core.tree import Array, Tree, divide, multiply, norm
+from megjax._core.tree import Array, Tree, cast, divide, epsilon, multiply, norm
 from megjax._solver.history import Recorder
 
 RUNNING = np.int32(-1)
 DEFAULT_MAX_EVALS = 100_000
 # Counts are int32, and the loop needs room above the budget.
 MOST_EVALS = 2**30
+# A stepped solve compiles an inner loop after this many turns of it, which by then have taken about
+# as long as compiling does.
+TURNS_BEFORE_COMPILING = 2000
 
 
 class Limits(NamedTuple):
@@ -27,7 +34,7 @@ class Limits(NamedTuple):
         may_certify: whether a certified point converges if the tolerance is out of reach.
         must_certify: whether only a certified point converges.
         warm: whether the start is an earlier answer. Its residual is then no yardstick.
-        goal: a merit that must be reached besides the tolerance.
+        goal: a merit, as in `Run`, that must be reached besides the tolerance.
         typical: the user's typical size of each param, or None.
     """
 
@@ -41,41 +48,63 @@ class Limits(NamedTuple):
     typical: Tree = None
 
 
-class Ledger(NamedTuple):
+class Monitor(NamedTuple):
     """What the verdicts so far have recorded. A *merit* is explained in `Run`.
 
     Attributes:
-        fresh: whether the start is yet to be judged.
-        initial: the residual at the start.
-        judged: the residual at the last verdict.
-        floor: the residual that rounding would leave, by the last probes, or 0.
-        goal: the merit to reach before the next probes.
-        probe_at: the earliest `num_evals` at which a lull calls for probes again.
-        gained_at: `num_evals` at the last progress.
-        least_merit, least_error: the least merit and backward error so far.
-        residual, error: those of the point to return. The second is infinite if not measured.
+        at_start: whether the start is yet to be judged.
+        first_residual: the residual at the start.
+        last_residual: the residual at the last verdict.
+        residual_floor: the residual that rounding would leave, by the last probes, or 0.
+        merit_goal: the merit to reach before the next probes.
+        next_probe_at: the earliest `num_evals` at which stagnation calls for probes again.
+        progress_at: `num_evals` at the last progress.
+        least_merit: the least merit so far.
+        least_error: the least backward error so far.
+        best_residual: the residual of the point to return.
+        best_error: the backward error of that point, or infinity if it was not measured.
     """
 
-    fresh: Array
-    initial: Array
-    judged: Array
-    floor: Array
-    goal: Array
-    probe_at: Array
-    gained_at: Array
+    at_start: Array
+    first_residual: Array
+    last_residual: Array
+    residual_floor: Array
+    merit_goal: Array
+    next_probe_at: Array
+    progress_at: Array
     least_merit: Array
     least_error: Array
-    residual: Array
-    error: Array
+    best_residual: Array
+    best_error: Array
 
     def tolerance(self, limits: Limits) -> Array:
         """Returns the residual that meets `rtol` and `atol`."""
-        return limits.atol + limits.rtol * self.initial
+        return limits.atol + limits.rtol * self.first_residual
 
     def target(self, limits: Limits) -> Array:
         """Returns the residual at which the run may try to end."""
-        reachable = xp.maximum(self.tolerance(limits), xp.where(limits.may_certify, self.floor, 0))
+        floor = xp.where(limits.may_certify, self.residual_floor, 0)
+        reachable = xp.maximum(self.tolerance(limits), floor)
+        # A warm start may already be the answer, so only the certificate can judge it.
         return xp.where(limits.warm & limits.must_certify, np.inf, reachable)
+
+
+def first_monitor(residual: Array, limits: Limits) -> Monitor:
+    """Returns the monitor of a run that starts with this `residual`."""
+    unknown = residual.dtype.type(np.inf)
+    return Monitor(
+        at_start=np.True_,
+        first_residual=residual,
+        last_residual=residual,
+        residual_floor=residual.dtype.type(0),
+        merit_goal=cast(limits.goal, residual.dtype),
+        next_probe_at=np.int32(0),
+        progress_at=np.int32(0),
+        least_merit=unknown,
+        least_error=unknown,
+        best_residual=residual,
+        best_error=unknown,
+    )
 
 
 class Run(NamedTuple):
@@ -93,13 +122,13 @@ class Run(NamedTuple):
         best: the point to return, in the problem's own units.
         merit: the logarithm of the share of the first residual that is left, in the norm that the
             method works in. It sees a player whose units are too small to show in the user's norm.
-        relative: in self-tuning, that residual over the Jacobian's norm times the params'. It is
-            the backward error as the method sees it, and is 0 until it is known.
+        relative_residual: in self-tuning, that residual over the Jacobian's norm times the params'.
+            It is the backward error as the method sees it, and is 0 until it is known.
         condition: likewise, the Jacobian's condition number as far as it is known, or 1.
         status: a `Status`, or `RUNNING`.
         num_steps: steps so far.
         num_evals: evaluations so far.
-        ledger: the verdicts' records.
+        monitor: the verdicts' records.
         recorder: the history, or None.
         state: the method's own state.
     """
@@ -114,19 +143,30 @@ class Run(NamedTuple):
     step: Array
     best: Tree
     merit: Array
-    relative: Array
+    relative_residual: Array
     condition: Array
     status: Array
     num_steps: Array
     num_evals: Array
-    ledger: Ledger
+    monitor: Monitor
     recorder: Recorder | None
     state: Any
 
     @property
     def running(self) -> Array:
-        """Whether no verdict has been reached."""
+        """Whether no verdict has ended the run."""
         return self.status == RUNNING
+
+    @property
+    def evals_since_progress(self) -> Array:
+        """For how long the run has stagnated."""
+        return self.num_evals - self.monitor.progress_at
+
+    @property
+    def is_within_rounding(self) -> Array:
+        """Whether the method sees a backward error of at most one rounding error."""
+        is_known = self.relative_residual > 0
+        return is_known & (self.relative_residual <= epsilon(self.params))
 
     def game(self, problem: Problem) -> Problem:
         """Returns the problem in the run's coordinates."""
@@ -144,11 +184,12 @@ class Run(NamedTuple):
 
     def aim(self, limits: Limits) -> Array:
         """Returns the share of the residual that may be left when a verdict is next worthwhile."""
-        ledger = self.ledger
-        return xp.fmin(ledger.target(limits) / ledger.judged, xp.exp(ledger.goal - self.merit))
+        for_target = self.monitor.target(limits) / self.monitor.last_residual
+        for_goal = xp.exp(self.monitor.merit_goal - self.merit)
+        return xp.fmin(for_target, for_goal)
 
     def budget(self, limits: Limits) -> Array:
-        """Returns the evaluations that may still be spent: none after a verdict."""
+        """Returns the evaluations that may still be spent, which is none once the run has ended."""
         return xp.where(self.running, limits.max_evals - self.num_evals, np.int32(0))
 
 
@@ -173,7 +214,7 @@ class Method(Protocol):
         """Returns the method's state at the start."""
 
     def is_stuck(self, problem: Problem, run: Run, residual: Array, overall: Array) -> Array:
-        """Returns whether a lull is hopeless, at this residual and overall backward error."""
+        """Returns whether a stagnant run is hopeless, at this residual and overall error."""
 
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
         """Takes steps towards `run.aim`, within `run.budget`, and keeps the merit and history."""

@@ -36,13 +36,19 @@ def make_limits(params: Tree, rtol: Any, atol: Any, max_evals: Any) -> Limits:
         max_evals = min(int(max_evals), MOST_EVALS)
     else:
         raise ValueError(f"`max_evals` must be a whole number of at least 1, got {max_evals}.")
+
+    # Without a tolerance of the user's, the certificate alone decides.
+    if is_traced(atol):
+        must_certify = (atol == 0) & accepts_floor
+    else:
+        must_certify = np.asarray(accepts_floor and atol == 0)
     dtype = scalar_dtype(params)
     return Limits(
-        _as_scalar(rtol, dtype),
-        _as_scalar(atol, dtype),
-        _as_scalar(max_evals, np.int32),
-        np.asarray(accepts_floor),
-        (atol == 0) & accepts_floor if is_traced(atol) else np.asarray(accepts_floor and atol == 0),
+        rtol=_as_scalar(rtol, dtype),
+        atol=_as_scalar(atol, dtype),
+        max_evals=_as_scalar(max_evals, np.int32),
+        may_certify=np.asarray(accepts_floor),
+        must_certify=must_certify,
     )
 
 
@@ -66,7 +72,8 @@ def make_fixed_method(name: str, method: Any, params: Tree) -> Method:
         *rates, period = method
         # A traced period keeps its type, so that a fraction is seen and fails.
         period = period if is_traced(period) else np.int32(min(int(period), MOST_EVALS))
-        return FixedMeg(Hyperparams._make([*(_as_scalar(x, dtype) for x in rates), period]))
+        rates = [_as_scalar(rate, dtype) for rate in rates]
+        return FixedMeg(Hyperparams._make([*rates, period]))
     if callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
         return fixed_optax(method, params, name)
     advice = "`megjax.tune` makes a `Hyperparams` from a spectrum."

@@ -5,13 +5,13 @@ The map is affine and has no constraints, so this needs only the linear solver o
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from megjax._backend.control import loop, vary_like
 from megjax._backend.products import with_products
 from megjax._core.solution import Scaling
 from megjax._core.tree import (
+    Array,
     Tree,
     combine,
     divide,
@@ -21,15 +21,16 @@ from megjax._core.tree import (
     multiply,
     norm,
     reciprocal,
+    select,
     zeros_like,
 )
 from megjax._linalg.equilibrate import equilibrate
 from megjax._linalg.jacobian import Map
 from megjax._linalg.linear import System
 from megjax._linalg.operator import Operator, jacobian
-from megjax._solver.packing import packing_of
+from megjax._solver.packing import Packing, packing_of
 from megjax._solver.scaling import by_player, powers_of_two
-from megjax._solver.stopping import rounding_floor
+from megjax._solver.stopping import AMPLIFIED, rounding_floor
 from megjax._solver.tuned import SelfTuning
 
 # Refinement ends after a linear solve that leaves this share of the residual.
@@ -43,26 +44,48 @@ class _Refinement(NamedTuple):
         root: the answer so far.
         residual: the map's value there.
         previous: the last correction, for a solver that makes use of it.
-        steepness: about the norm of the matrix, or 0 if it is not known.
+        matrix_norm: about the norm of the matrix, or 0 if it is not known.
         products: the number of products so far.
-        gaining: whether the last correction gained.
+        improved: whether the last correction lowered the residual.
     """
 
     root: Tree
     residual: Tree
     previous: Tree
-    steepness: jax.Array
-    products: jax.Array
-    gaining: jax.Array
+    matrix_norm: Array
+    products: Array
+    improved: Array
 
 
 def _evened(operator: Operator, like: Tree, scaling: Scaling | None) -> Scaling:
     """Returns scales that even out the matrix, starting from those of the solve."""
-    ones = each(lambda x: x + 1, zeros_like(moduli(like)))
-    columns, rows = (ones, ones) if scaling is None else (multiply(ones, x) for x in scaling)
-    shifts = by_player(equilibrate(operator.between(rows, columns), like, samples=1)[0])
-    more_rows, more_columns = map(powers_of_two, shifts)
-    return Scaling(multiply(columns, more_columns), multiply(rows, more_rows))
+    columns = rows = ones = each(lambda x: x + 1, zeros_like(moduli(like)))
+    if scaling is not None:
+        columns = multiply(ones, scaling.params)
+        rows = multiply(ones, scaling.field)
+    bits, _, _ = equilibrate(operator.between(rows, columns), like, samples=1)
+    bits = by_player(bits)
+    return Scaling(
+        params=multiply(columns, powers_of_two(bits.columns)),
+        field=multiply(rows, powers_of_two(bits.rows)),
+    )
+
+
+def _on_packed(function: Map, packing: Packing) -> Map:
+    return lambda packed: packing.pack(function(packing.unpack(packed)))
+
+
+def _is_at_floor(last: _Refinement, left: Array, first: Array, rtol: Array, eps: float) -> Array:
+    """Returns whether rounding is what stopped the residual, on its way from `first` to `left`.
+
+    That can happen to an ill-conditioned system. A singular one without a solution looks the same
+    beside its huge root, but has not gained half of the digits.
+    """
+    rounding = with_products(eps)
+    floor = rounding_floor(last.root) * rounding / eps
+    within_rounding = left <= AMPLIFIED * floor * last.matrix_norm * norm(last.root)
+    has_half_the_digits = left <= jnp.sqrt(jnp.maximum(rtol, rounding)) * first
+    return within_rounding & has_half_the_digits
 
 
 def affine_root(
@@ -71,70 +94,90 @@ def affine_root(
     rhs: Tree,
     scaling: Scaling | None,
     precondition: Map | None,
-    rtol: jax.Array,
-    budget: jax.Array,
-) -> tuple[Tree, jax.Array]:
+    rtol: Array,
+    budget: Array,
+) -> tuple[Tree, Array]:
     """Returns the zero of `affine`, whose constant term came from `rhs`, and whether it is one."""
     solver, packing = method.solver, packing_of(rhs)
-    packed = lambda function: lambda x: packing.pack(function(packing.unpack(x)))  # noqa: E731
+    affine = _on_packed(affine, packing)
     zeros = zeros_like(packing.pack(rhs))
-    constant = packed(affine)(zeros)
-    operator = jacobian(lambda x: (packed(affine)(x),), zeros, transposed=method.rescales)
+    constant = affine(zeros)
+    operator = jacobian(lambda x: (affine(x),), zeros, transposed=method.rescales)
+
     columns = rows = None
     if method.rescales:
-        columns, rows = _evened(operator, zeros, scaling and Scaling(*map(packing.pack, scaling)))
-    product, first = operator.between(rows, columns).forward, multiply(constant, rows)
+        packed_scaling = scaling and Scaling(*map(packing.pack, scaling))
+        columns, rows = _evened(operator, zeros, packed_scaling)
+    product = operator.between(rows, columns).forward
+    first_residual = multiply(constant, rows)
 
-    def weighed(residual: Tree) -> Tree:
+    def preconditioned(residual: Tree) -> Tree:
         if precondition is None:
             return residual
-        return divide(packed(precondition)(divide(residual, rows)), columns)
+        in_own_units = divide(residual, rows)
+        return divide(_on_packed(precondition, packing)(in_own_units), columns)
 
     # The residual must fall in the scaled units too, or a player with a tiny loss could go unseen.
     # But a projection may leave nothing of the right-hand side other than its rounding.
     noise = 4 * epsilon(rhs) * norm(rhs)
-    own_goal = rtol * norm(constant) + noise
-    goal = jnp.where(rtol * norm(constant) > noise, rtol * norm(first), jnp.inf)
+    own_tolerance = rtol * norm(constant)
+    scaled_goal = jnp.where(own_tolerance > noise, rtol * norm(first_residual), jnp.inf)
+    own_goal = own_tolerance + noise
 
-    def aim(residual: Tree) -> jax.Array:
+    def aim(residual: Tree) -> Array:
         """Returns the share of the residual that may be left."""
-        return jnp.fmin(goal / norm(residual), own_goal / norm(divide(residual, rows)))
+        return jnp.fmin(scaled_goal / norm(residual), own_goal / norm(divide(residual, rows)))
 
-    def is_solved(last: _Refinement) -> jax.Array:
+    def is_solved(last: _Refinement) -> Array:
         return (aim(last.residual) >= 1) | (norm(last.residual) == 0)
 
-    def goes_on(last: _Refinement) -> jax.Array:
-        return last.gaining & ~is_solved(last) & (last.products < budget)
+    def goes_on(last: _Refinement) -> Array:
+        return last.improved & ~is_solved(last) & (last.products < budget)
 
     def refine(last: _Refinement) -> _Refinement:
-        residual = weighed(last.residual)
+        # The solver wants a residual of norm 1, and a matrix of about that norm.
+        residual = preconditioned(last.residual)
         scale = reciprocal(norm(residual))
-        unit = jnp.where(last.steepness > 0, reciprocal(last.steepness), scale)
+        unit = jnp.where(last.matrix_norm > 0, reciprocal(last.matrix_norm), scale)
         system = System(
-            product=lambda u: combine((unit, weighed(product(u)))),
+            product=lambda u: combine((unit, preconditioned(product(u)))),
             residual=combine((scale, residual)),
             target=jnp.maximum(aim(last.residual) / 2, rounding_floor(rhs)),
             most_products=jnp.where(goes_on(last), budget - last.products, 0),
             previous=last.previous,
         )
-        model, endless = solver.model(system), jnp.full_like(scale, jnp.inf)
-        correction = combine((unit / scale, solver.direction(system, model, endless, endless).move))
-        root = combine((1, last.root), (1, correction))
-        left = combine((1, first), (1, product(root)))
-        gaining = norm(weighed(left)) * scale < _IDLE
-        root, left = jax.tree.map(lambda a, b: jnp.where(gaining, a, b), (root, left), last[:2])
-        previous = correction if solver.keeps_previous else None
-        products = last.products + model.products + 1
-        return _Refinement(root, left, previous, model.steepness / unit, products, gaining)
+        model = solver.model(system)
+        unlimited = jnp.full_like(scale, jnp.inf)
+        direction = solver.direction(system, model, radius=unlimited, nearby=unlimited)
+        correction = combine((unit / scale, direction.move))
 
-    previous = zeros if solver.keeps_previous else None
-    start = _Refinement(zeros, first, previous, jnp.zeros_like(goal), jnp.int32(0), jnp.bool_(True))
-    last = loop(goes_on, refine, vary_like(start, first, budget))
-    # Rounding may stop an ill-conditioned system short of its goal. A singular one without a
-    # solution looks the same beside its huge root, but has not gained half of the digits.
-    left = norm(weighed(last.residual))
-    rounding = with_products(epsilon(rhs))
-    floor = rounding_floor(rhs) * rounding / epsilon(rhs)
-    at_floor = left <= 16 * floor * last.steepness * norm(last.root)
-    at_floor &= left <= jnp.sqrt(jnp.maximum(rtol, rounding)) * norm(weighed(first))
+        # A fresh product shows the true residual, which the solver's own recurrence may not.
+        root = combine((1, last.root), (1, correction))
+        new_residual = combine((1, first_residual), (1, product(root)))
+        improved = norm(preconditioned(new_residual)) * scale < _IDLE
+        return _Refinement(
+            root=select(improved, root, last.root),
+            residual=select(improved, new_residual, last.residual),
+            previous=correction if solver.keeps_previous else None,
+            matrix_norm=model.steepness / unit,
+            products=last.products + model.products + 1,
+            improved=improved,
+        )
+
+    first = _Refinement(
+        root=zeros,
+        residual=first_residual,
+        previous=zeros if solver.keeps_previous else None,
+        matrix_norm=jnp.zeros_like(scaled_goal),
+        products=jnp.int32(0),
+        improved=jnp.bool_(True),
+    )
+    last = loop(goes_on, refine, vary_like(first, first_residual, budget))
+    at_floor = _is_at_floor(
+        last,
+        left=norm(preconditioned(last.residual)),
+        first=norm(preconditioned(first_residual)),
+        rtol=rtol,
+        eps=epsilon(rhs),
+    )
     return packing.unpack(multiply(last.root, columns)), is_solved(last) | at_floor

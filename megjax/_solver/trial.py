@@ -56,8 +56,22 @@ class Origin(NamedTuple):
 def origin_of(game: Problem, run: Run, precondition: Map | None = None) -> Origin:
     """Returns the run's point as an origin. Its residual vector may be `precondition`ed."""
     natural = game.natural(run.params, run.value)
-    natural = natural if precondition is None else precondition(natural)
+    if precondition is not None:
+        natural = precondition(natural)
     return Origin(run.params, run.value, natural, reciprocal(norm(natural)))
+
+
+def _with_zeros_kept(game: Problem, projected: Tree, aimed: Tree) -> Tree:
+    """Undoes what a projection adds to the zeros of a point that is feasible but for rounding.
+
+    A simplex spreads that rounding over all its entries. A logarithm is then finite where it should
+    be infinite, yet too steep to leave.
+    """
+
+    def of_leaf(projected: Array, aimed: Array, group_size: Array) -> Array:
+        return xp.where((aimed == 0) & (group_size > 0), 0, projected)
+
+    return each(of_leaf, projected, aimed, game.tied(moduli(aimed)))
 
 
 def attempt(
@@ -77,10 +91,11 @@ def attempt(
         origin: where the move begins.
         move: the change in the params.
         change: the change in the residual vector that is predicted for it.
-        of_field: whether `change` is that of the field, whose residual is then the prediction.
-        rounding: the move's length times the field's steepness, to which its rounding is due.
+        rounding: the move's length times the Jacobian's norm, to which its rounding is due.
         share: if below 1, the move ends that far towards its projected end.
         precondition: that of the origin.
+        of_field: whether `change` is that of the field, whose residual is then the prediction. Such
+            a move comes from a model that knows the bounds, and so is feasible.
 
     Returns:
         The point, and the *mismatch*: the error of the prediction beyond rounding, as a share of
@@ -89,35 +104,39 @@ def attempt(
     aimed = combine((1, origin.params), (1, move))
     params = game.project(aimed)
     if of_field and game.tie is not None:
-        # Such a move is feasible but for rounding. A simplex would spread that over its zeros, and
-        # a logarithm there is finite, yet too steep to leave.
-        sizes = game.tie(moduli(aimed))
-        params = each(
-            lambda x, w, size: xp.where((w == 0) & (size > 0), 0, x), params, aimed, sizes
-        )
+        params = _with_zeros_kept(game, params, aimed)
     if share is not None and game.prox is not None:
-        params = select(share < 1, combine((1 - share, origin.params), (share, params)), params)
+        short_of_end = combine((1 - share, origin.params), (share, params))
+        params = select(share < 1, short_of_end, params)
+
     value = game.value(params)
-    found = game.natural(params, value)
-    found = found if precondition is None else precondition(found)
+    natural = game.natural(params, value)
+    if precondition is not None:
+        natural = precondition(natural)
     if of_field:
-        error = subtract(found, game.natural(params, combine((1, origin.value), (1, change))))
+        predicted_value = combine((1, origin.value), (1, change))
+        error = subtract(natural, game.natural(params, predicted_value))
     else:
-        error = combine((1, found), (-1, origin.natural), (-1, change))
+        error = combine((1, natural), (-1, origin.natural), (-1, change))
+
     mismatch = scaled_norm(error, origin.scale) - epsilon(params) * rounding * origin.scale
-    residual = xp.fmin(scaled_norm(found, origin.scale), np.inf)
-    return Point(params, value, residual), xp.maximum(xp.fmin(mismatch, np.inf), 0)
+    # Unlike `minimum`, `fmin` takes infinity in place of NaN.
+    mismatch = xp.maximum(xp.fmin(mismatch, np.inf), 0)
+    residual = xp.fmin(scaled_norm(natural, origin.scale), np.inf)
+    return Point(params, value, residual), mismatch
 
 
-def moved(run: Run, origin: Origin, point: Point, steepness: Any, steps: Any, evals: Any) -> Run:
+def moved(
+    run: Run, origin: Origin, point: Point, jacobian_norm: Any, steps: Any, evals: Any
+) -> Run:
     """Returns the run at `point`, after so many steps and evaluations."""
     left = xp.maximum(point.residual, finfo(run.merit.dtype).tiny)
-    relative = xp.fmin(left / (origin.scale * steepness * norm(point.params)), 1)
+    relative_residual = xp.fmin(left / (origin.scale * jacobian_norm * norm(point.params)), 1)
     return run._replace(
         params=point.params,
         value=point.value,
         merit=run.merit + xp.log(left),
-        relative=xp.where(steepness > 0, relative, 0),
+        relative_residual=xp.where(jacobian_norm > 0, relative_residual, 0),
         num_steps=run.num_steps + steps,
         num_evals=run.num_evals + evals,
     )

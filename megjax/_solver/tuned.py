@@ -1,7 +1,7 @@
 """The methods that need no hyperparameters: `"newton"`, `"meg"` and `"gmres"`.
 
-Each takes damped Newton steps, and hands over to the fallback when those do not gain. They differ
-only in their linear solver.
+Each takes damped Newton steps, and hands over to the fallback when those make no progress. They
+differ only in their linear solver.
 """
 
 import dataclasses
@@ -14,18 +14,21 @@ from megjax._backend.arrays import xp
 from megjax._backend.control import loop, when
 from megjax._core.problem import Problem
 from megjax._core.solution import Status
-from megjax._core.tree import Array, Tree, cast, epsilon, scalar_dtype, select, zeros_like
+from megjax._core.tree import Array, Tree, cast, scalar_dtype, select, zeros_like
 from megjax._linalg.linear import SKETCH_SIZE, LinearSolver, Sketch
-from megjax._solver.damped import AFFINE, DEEP, Newton, newton_step
+from megjax._solver.damped import newton_step
 from megjax._solver.fallback import Fallback, fall_back, first_fallback, in_new_scales
 from megjax._solver.history import record
+from megjax._solver.newton_state import AFFINE, DEEP, Newton
 from megjax._solver.run import MOST_EVALS, Limits, Run
 from megjax._tuning.rate import step_rates
 from megjax._tuning.ritz import ritz_values, tuned_for
 
-# The run has stalled after a lull this many times as long as the run before it, plus the first
-# number, or under a projection the second. Extragradient can circle for long before it gains.
-_PATIENCE, _FREE_START, _PROJECTED_START = 32, 64, 384
+# Extragradient can circle for long before it makes progress. So a run is stuck only once it has
+# stagnated for this many times the evaluations before that.
+_PATIENCE = 32
+# To those are added so many, without a projection and under one, so that an early run has time too.
+_FREE_START, _PROJECTED_START = 64, 384
 
 
 class State(NamedTuple):
@@ -37,7 +40,7 @@ class State(NamedTuple):
         sketches: the first and the fullest recent one of the present Jacobian, for the report.
             A late residual has lost its parts along the outermost eigenvalues, and an early one
             can hide an eigenvalue.
-        bent: whether the last step showed that the Jacobian has changed.
+        jacobian_changed: whether the last step showed that the Jacobian has changed.
         num_models: the number of linear models so far.
         nonlinearity: the mismatch of the first step. Until then it is an earlier solve's, or 1.
         resume_at: the `num_evals` before which the fallback does not hand back.
@@ -46,7 +49,7 @@ class State(NamedTuple):
     newton: Newton
     fallback: Fallback
     sketches: tuple[Sketch, Sketch]
-    bent: Array = np.True_
+    jacobian_changed: Array = np.True_
     num_models: Array = np.int32(0)
     nonlinearity: Array = 1.0
     resume_at: Array = np.int32(0)
@@ -60,26 +63,34 @@ def expecting(state: State, nonlinearity: Array) -> State:
 
 
 def _patience_left(problem: Problem, run: Run) -> Array:
-    """Returns the evaluations after which the present lull is a stall."""
-    lull, before = run.num_evals - run.ledger.gained_at, run.ledger.gained_at
+    """Returns for how many more evaluations the run may stagnate."""
     start = _FREE_START if problem.prox is None else _PROJECTED_START
-    return _PATIENCE * xp.minimum(before + start, MOST_EVALS // _PATIENCE) - lull
+    earned = xp.minimum(run.monitor.progress_at + start, MOST_EVALS // _PATIENCE)
+    return _PATIENCE * earned - run.evals_since_progress
 
 
-def _after_fallback(newton: Newton, evals: Array, gain: Array) -> Newton:
+def _after_fallback(newton: Newton, evals: Array, merit_fall: Array) -> Newton:
     """After a long fallback, Newton's method starts afresh, and may spend a third as much."""
-    earned = evals // 3
-    long = earned > SKETCH_SIZE
+    earned_depth = evals // 3
+    was_long = earned_depth > SKETCH_SIZE
     return newton._replace(
-        radius=xp.where(long, 0, newton.radius),
-        depth=xp.where(long, xp.maximum(newton.depth, earned), newton.depth),
+        radius=xp.where(was_long, 0, newton.radius),
+        depth=xp.where(was_long, xp.maximum(newton.depth, earned_depth), newton.depth),
         since_halved=np.int32(0),
-        level=xp.maximum(newton.level * xp.exp(-gain), 1),
+        level=xp.maximum(newton.level * xp.exp(-merit_fall), 1),
     )
 
 
+def _with_sketch(state: State, sketch: Sketch) -> tuple[Sketch, Sketch]:
+    """Returns the sketches to keep, after a step from `state` has made a new one."""
+    # New scales void the norm, and change the Jacobian too.
+    is_of_new_jacobian = state.jacobian_changed | (state.newton.jacobian_norm == 0)
+    first, recent = select(is_of_new_jacobian, (sketch, sketch), state.sketches)
+    return first, select(sketch.steps >= recent.steps, sketch, recent)
+
+
 class _Turn(NamedTuple):
-    """One turn of the method: Newton's steps while they gain, and then a stretch of the fallback.
+    """One turn of the method: Newton's steps while they help, and then a stretch of the fallback.
 
     Under `vmap`, a member that does not want a phase gets a budget of 0 for it.
 
@@ -98,7 +109,8 @@ class _Turn(NamedTuple):
     goal: Array
 
     def _can_step(self, run: Run) -> Array:
-        return run.state.newton.gaining & (run.budget(self.limits) > self.solver.fewest_products)
+        affordable = run.budget(self.limits) > self.solver.fewest_products
+        return run.state.newton.continues & affordable
 
     def wants_step(self, run: Run) -> Array:
         return self._can_step(run) & (run.merit > self.goal) & (run.num_evals < run.pause_at)
@@ -113,18 +125,19 @@ class _Turn(NamedTuple):
         return run._replace(recorder=record(run.recorder, run.num_evals, residual))
 
     def step(self, run: Run) -> Run:
-        state, aim = run.state, xp.exp(self.goal - run.merit)
+        """Takes one Newton step."""
+        state = run.state
+        aim = xp.exp(self.goal - run.merit)
         budget = xp.where(self.wants_step(run), run.budget(self.limits), np.int32(0))
         run, newton, mismatch, sketch = newton_step(
             self.game, run.params, self.solver, run._replace(state=None), state.newton, aim, budget
         )
-        is_new = state.bent | (state.newton.steepness == 0)
-        first, recent = select(is_new, (sketch, sketch), state.sketches)
+
         is_first = state.num_models == 0
         state = state._replace(
             newton=newton,
-            sketches=(first, select(sketch.steps >= recent.steps, sketch, recent)),
-            bent=mismatch > AFFINE,
+            sketches=_with_sketch(state, sketch),
+            jacobian_changed=mismatch > AFFINE,
             num_models=state.num_models + 1,
             nonlinearity=xp.where(is_first, xp.minimum(mismatch, 1), state.nonlinearity),
         )
@@ -133,27 +146,40 @@ class _Turn(NamedTuple):
             # has no answer tries only a few.
             state = state._replace(resume_at=2 * xp.minimum(run.num_evals, MOST_EVALS // 2))
         # At the limit of rounding, only the driver can tell whether more is to be had.
-        at_limit = (run.relative > 0) & (run.relative <= epsilon(run.params))
-        pause_at = xp.where(at_limit, run.num_evals, run.pause_at)
+        pause_at = xp.where(run.is_within_rounding, run.num_evals, run.pause_at)
         return self._recorded(run._replace(state=state, pause_at=pause_at))
 
+    def _restarted(self, run: Run, budget: Array) -> Run:
+        """Has Newton's method start afresh, and ends a run that cannot afford another step."""
+        newton = run.state.newton._replace(
+            radius=xp.zeros_like(run.merit), since_halved=np.int32(0), continues=np.True_
+        )
+        spent = (budget > 0) & (run.budget(self.limits) <= self.solver.fewest_products)
+        return run._replace(
+            state=run.state._replace(newton=newton),
+            status=xp.where(spent, np.int32(Status.MAX_EVALS), run.status),
+        )
+
     def hand_over(self, run: Run) -> Run:
-        state, aim = run.state, xp.exp(self.goal - run.merit)
+        """Runs one stretch of the fallback, which ends no later than the run's patience does."""
         budget = xp.where(self.wants_fallback(run), run.budget(self.limits), np.int32(0))
         patience = _patience_left(self.game, run)
         budget = xp.where(patience > 0, xp.minimum(budget, patience), budget)
-        if self.game.is_equations:  # Extragradient would depend on their order and signs.
-            afresh = state.newton._replace(radius=xp.zeros_like(aim), since_halved=np.int32(0))
-            spent = (budget > 0) & (run.budget(self.limits) <= self.solver.fewest_products)
-            return run._replace(
-                state=state._replace(newton=afresh._replace(gaining=np.True_)),
-                status=xp.where(spent, np.int32(Status.MAX_EVALS), run.status),
-            )
-        steepness = state.newton.steepness
-        after, fallback = fall_back(self.game, run, state.fallback, steepness, aim, budget)
-        spent, gain = after.num_evals - run.num_evals, run.merit - after.merit
-        newton = _after_fallback(state.newton, spent, gain)
-        newton = newton._replace(gaining=after.num_evals >= state.resume_at)
+        if self.game.is_equations:
+            # Extragradient would depend on the order and the signs of the equations.
+            return self._restarted(run, budget)
+
+        state = run.state
+        aim = xp.exp(self.goal - run.merit)
+        after, fallback = fall_back(
+            self.game, run, state.fallback, state.newton.jacobian_norm, aim, budget
+        )
+        newton = _after_fallback(
+            state.newton,
+            evals=after.num_evals - run.num_evals,
+            merit_fall=run.merit - after.merit,
+        )
+        newton = newton._replace(continues=after.num_evals >= state.resume_at)
         state = state._replace(newton=newton, fallback=fallback)
         return self._recorded(after._replace(state=state))
 
@@ -161,7 +187,7 @@ class _Turn(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class SelfTuning:
-    """A method that needs no hyperparameters.
+    """A method that needs no hyperparameters. See `Method` for what it offers.
 
     Attributes:
         solver: its linear solver.
@@ -184,42 +210,50 @@ class SelfTuning:
     def init(self, problem: Problem, params: Tree) -> State:
         solver, dtype = self.solver, scalar_dtype(params)
         newton = Newton(previous=zeros_like(params) if solver.keeps_previous else None)
-        shown = min(solver.most_products - solver.keeps_previous, SKETCH_SIZE)
-        sketch = Sketch(np.zeros((shown + 1, shown), dtype), np.int32(0))
+        columns = min(solver.most_products - solver.keeps_previous, SKETCH_SIZE)
+        sketch = Sketch(np.zeros((columns + 1, columns), dtype), np.int32(0))
         state = State(newton, first_fallback(problem, params), (sketch, sketch))
+        # The defaults are Python's floats, and a loop needs them in the run's dtype.
         return jax.tree.map(lambda x: dtype.type(x) if type(x) is float else x, state)
 
     def is_stuck(self, problem: Problem, run: Run, residual: Array, overall: Array) -> Array:
         return _patience_left(problem, run) <= 0
 
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
+        # New scales void every length and slope that the method has learned.
         state, zero = run.state, xp.zeros_like(run.merit)
-        afresh = state.newton._replace(radius=zero, shift=zero, steepness=zero)
-        newton = select(run.rescaled, afresh, state.newton)
-        fallback = in_new_scales(state.fallback, run.rescaled)
-        run = run._replace(state=state._replace(newton=newton, fallback=fallback))
+        afresh = state.newton._replace(radius=zero, shift=zero, jacobian_norm=zero)
+        state = state._replace(
+            newton=select(run.rescaled, afresh, state.newton),
+            fallback=in_new_scales(state.fallback, run.rescaled),
+        )
 
         # However near the target is, a turn should at least halve the residual.
         goal = run.merit + xp.log(xp.fmin(run.aim(limits), 0.5))
         turn = _Turn(self.solver, problem, run.game(problem), limits, goal)
+
         # The point to return takes no part, so the loops need not carry it.
-        best, run = run.best, loop(turn.wants_step, turn.step, run._replace(best=None))
+        best = run.best
+        run = loop(turn.wants_step, turn.step, run._replace(best=None, state=state))
         # Nor need the fallback carry the sketches, which XLA can then drop if nobody reads them.
-        sketches, run = run.state.sketches, run._replace(state=run.state._replace(sketches=None))
+        sketches = run.state.sketches
+        run = run._replace(state=run.state._replace(sketches=None))
         run = when(turn.wants_fallback(run), turn.hand_over, run)
         return run._replace(best=best, state=run.state._replace(sketches=sketches))
 
     def report(self, problem: Problem, run: Run) -> dict[str, Any]:
-        state = run.state
-        off_face = problem.prox and 1 / run.step
+        state, solver = run.state, self.solver
+        # Directions that a constraint blocks have the eigenvalue 1/η, which is not the game's.
+        off_face = None if problem.prox is None else 1 / run.step
         spectrum = xp.concatenate([ritz_values(sketch, off_face) for sketch in state.sketches])
-        is_exact = self.solver.most_products <= SKETCH_SIZE and not self.solver.keeps_previous
+        is_exact = solver.most_products <= SKETCH_SIZE and not solver.keeps_previous
         hyperparams = tuned_for(spectrum, is_exact)
         with jax.numpy_dtype_promotion("standard"):  # Real hyperparameters meet complex values.
             rates = step_rates(hyperparams, spectrum)
         return {
             "hyperparams": hyperparams,
             "spectrum": spectrum,
+            # A step takes two evaluations.
             "predicted_rate": xp.sqrt(rates.max()),
             "nonlinearity": state.nonlinearity,
             "num_retunings": cast(xp.maximum(state.num_models - 1, 0), np.int32),

@@ -20,7 +20,7 @@ from megjax._core.solution import Solution
 from megjax._core.tree import Tree
 from megjax._solver.driver import finish, start
 from megjax._solver.run import Limits, Method, Run
-from megjax._solver.stopping import judge
+from megjax._solver.verdict import judge
 from megjax._sweep.workers import on_each_device
 
 # Turns between returns to Python, which shows progress and hears Ctrl-C.
@@ -79,7 +79,7 @@ def _unpack(task: Task, lane: Lane) -> tuple[Problem, Method]:
 def _advance(task: Task, lane: Lane) -> Run:
     """Takes a few steps, or none if the start is yet to be judged."""
     problem, method = _unpack(task, lane)
-    max_evals = jnp.where(lane.run.ledger.fresh, 0, task.limits.max_evals)
+    max_evals = jnp.where(lane.run.monitor.at_start, 0, task.limits.max_evals)
     return method.advance(problem, lane.run, task.limits._replace(max_evals=max_evals))
 
 

@@ -8,7 +8,7 @@ import pytest
 from megjax import Status
 from megjax._backend.arrays import on_numpy
 from megjax._core.problem import make_problem
-from megjax._solver import damped, driver, fallback, scaling
+from megjax._solver import driver, fallback, newton_state, rescaling, trust_region
 from megjax._solver.settings import make_limits
 from tests.solver.tools import affine
 
@@ -35,7 +35,7 @@ class Scripted:
         return None
 
     def is_stuck(self, problem, run, residual, overall):
-        return run.num_evals - run.ledger.gained_at >= self.patience
+        return run.evals_since_progress >= self.patience
 
     def advance(self, problem, run, limits):
         if run.budget(limits) < 10:
@@ -43,7 +43,7 @@ class Scripted:
         params = ANSWER + self.factor * (run.params - ANSWER)
         params = np.where(params == ANSWER, np.nextafter(ANSWER, 9), params)  # It is never exact.
         moved = run._replace(params=params, value=problem.value(params))
-        merit = np.log(moved.residual(problem) / run.ledger.initial)
+        merit = np.log(moved.residual(problem) / run.monitor.first_residual)
         return moved._replace(merit=merit, num_evals=run.num_evals + 10)
 
     def report(self, problem, run):
@@ -85,9 +85,9 @@ class TestScales:
     def rescaled(self, matrix, at_once=True):
         problem, run, limits = started(Scripted(1.0), matrix)
         with on_numpy():
-            run = scaling.first_units(problem, run, None, at_once, run.budget(limits))
+            run = rescaling.first_units(problem, run, None, at_once, run.budget(limits))
             run = run._replace(params=ANSWER / 3, value=problem.value(ANSWER / 3))
-            return run, scaling.rescale(problem, run, run.budget(limits))
+            return run, rescaling.rescale(problem, run, run.budget(limits))
 
     def uneven(self):
         rng = np.random.default_rng(0)
@@ -111,11 +111,13 @@ class TestScales:
 
 
 def search(good=1.0, bad=np.inf, radius=1.0, mismatch=0.0, shortened=NO):
-    return damped.Search(*map(F, (good, bad, radius, mismatch)), shortened, np.int32(1), NO, NO)
+    return trust_region.Search(
+        *map(F, (good, bad, radius, mismatch)), shortened, np.int32(1), NO, NO
+    )
 
 
 @pytest.mark.parametrize(
-    ("found", "left", "finished", "state", "free", "gaining", "depth"),
+    ("found", "left", "finished", "state", "free", "continues", "depth"),
     [
         (search(), 0.1, NO, {}, True, True, 100),
         (search(), 0.1, NO, {}, False, True, 32),
@@ -134,12 +136,12 @@ def search(good=1.0, bad=np.inf, radius=1.0, mismatch=0.0, shortened=NO):
         *("travels", "travelled in vain", "gains across faces", "idle across faces", "refused"),
     ],
 )
-def test_what_follows_a_step(found, left, finished, state, free, gaining, depth):
-    before = damped.Newton(level=F(1), **{name: np.int32(x) for name, x in state.items()})
+def test_what_follows_a_step(found, left, finished, state, free, continues, depth):
+    before = newton_state.Newton(level=F(1), **{name: np.int32(x) for name, x in state.items()})
     with on_numpy():
-        outcome = damped.Outcome(found, F(left), finished, NO)
-        after = damped.after_step(before, outcome, np.int32(100), free, 2e-16)
-    assert (after.gaining, after.depth) == (gaining, depth)
+        outcome = newton_state.Outcome(found, F(left), finished, NO)
+        after = newton_state.after_step(before, outcome, np.int32(100), free, 2e-16)
+    assert (after.continues, after.depth) == (continues, depth)
 
 
 @pytest.mark.parametrize(
@@ -156,7 +158,7 @@ def test_what_follows_a_step(found, left, finished, state, free, gaining, depth)
 )
 def test_next_radius(last, mismatch, limited, radius, over):
     with on_numpy():
-        found = damped.next_radius(last, F(1), F(mismatch), F(mismatch) <= 0.5, limited)
+        found = trust_region.next_radius(last, F(1), F(mismatch), F(mismatch) <= 0.5, limited)
     assert found.radius == pytest.approx(radius) and found.over == over
 
 
