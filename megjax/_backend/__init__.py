@@ -1,6 +1,7 @@
 """The two ways to run a solver, and all that depends on how JAX traces a function.
 
 - `arrays`, `control`: the array library and the loops, which are NumPy's and Python's or JAX's.
+  `namespace.pyi` gives that library its type.
 - `stepping`: the choice between those two ways, and the calls from the first into compiled code.
 - `staging`: the user's functions as data, and when they are traced again. `compiling`: how long
   their compiled programs live.

@@ -11,11 +11,12 @@ import contextlib
 import threading
 import types
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:
@@ -58,7 +59,10 @@ class _Namespace(threading.local):
         return getattr(_NUMPY if self.stepping else jnp, name)
 
 
-xp: Any = _Namespace()
+if TYPE_CHECKING:
+    from megjax._backend import namespace as xp
+else:
+    xp = _Namespace()
 
 
 @contextlib.contextmanager
@@ -82,14 +86,14 @@ def on_numpy() -> Iterator[None]:
         yield
 
 
-def take(stack: Any, index: Any) -> Any:
+def take(stack: jax.Array, index: ArrayLike) -> jax.Array:
     """Returns `stack[index]`."""
     if xp.stepping:
         return stack[index].copy()
     return jax.lax.dynamic_index_in_dim(stack, index, 0, False, allow_negative_indices=False)
 
 
-def put(stack: Any, index: Any, row: Any) -> Any:
+def put(stack: Any, index: ArrayLike, row: ArrayLike) -> jax.Array:
     """Returns `stack` with `row` at `index`. The old stack must not be used again."""
     if xp.stepping:
         stack = stack if stack.flags.writeable else stack.copy()

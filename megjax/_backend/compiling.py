@@ -53,7 +53,9 @@ class Shelf:
     """
 
     jitted: dict[Any, Any] = dataclasses.field(default_factory=dict)
-    work: collections.Counter[Any] = dataclasses.field(default_factory=collections.Counter)
+    work: dict[Any, float] = dataclasses.field(
+        default_factory=lambda: collections.defaultdict(float)
+    )
 
 
 # From the least to the most recently used.

@@ -92,10 +92,11 @@ class Problem:
     players: Tree = None
     preconditioner: Callable[[Tree, Tree], Tree] | None = None
     smoothed: Callable[[Tree, Tree, Tree], Tree] | None = None
-    step: Array = None
+    # Only a game without `prox` has no step, and nothing reads it there.
+    step: Array = None  # type: ignore[assignment]
     columns: Tree = None
     rows: Tree = None
-    heeds_losses: Array = None
+    heeds_losses: Array | None = None
     nonsmooth: bool = dataclasses.field(default=False, metadata={"static": True})
     nearest: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -112,8 +113,8 @@ class Problem:
     def value(self, params: Tree) -> Tree:
         """Evaluates the field."""
         value, inside, _ = self.field(multiply(params, self.columns))
-        if self.heeds_losses is not None:
-            value = each(lambda v: xp.where(inside | ~self.heeds_losses, v, np.nan), value)
+        if (heeds_losses := self.heeds_losses) is not None:
+            value = each(lambda v: xp.where(inside | ~heeds_losses, v, np.nan), value)
         return multiply(value, self.rows)
 
     def preconditioner_at(self, params: Tree) -> Callable[[Tree], Tree] | None:

@@ -7,8 +7,9 @@ as a real vector of twice the length. All of it runs on NumPy too, while a solve
 
 import functools
 import operator
+import typing
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from typing import Any, SupportsInt, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,21 @@ from jax.typing import ArrayLike
 from megjax._backend.arrays import xp
 
 Tree: TypeAlias = Any
-# An array of JAX, or of NumPy while a solve is stepped.
-Array: TypeAlias = Any
+# An array of JAX, or an array or scalar of NumPy that stands in for one, as all do while a solve is
+# stepped. The type checker holds both kinds to JAX's interface, just as it takes `xp` for
+# `jax.numpy`. A union would reject most arithmetic, since each NumPy scalar lacks some operator.
+Array: TypeAlias = jax.Array
+
+
+def from_numpy(value: np.ndarray | np.generic) -> Array:
+    """The identity, which tells the type checker that a constant of NumPy serves as an `Array`."""
+    return typing.cast(Array, value)
+
+
+# The flags and counts that a loop starts from. They are NumPy's, which suits both ways to run.
+TRUE = from_numpy(np.True_)
+FALSE = from_numpy(np.False_)
+int32 = typing.cast(Callable[[SupportsInt], Array], np.int32)
 
 finfo = functools.cache(jnp.finfo)
 
@@ -38,7 +52,8 @@ def each(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
 
 def leaves_of(tree: Tree) -> list[Array]:
     """`jax.tree.leaves`, likewise."""
-    return [tree] if type(tree) is np.ndarray else jax.tree.leaves(tree)
+    leaves: list[Any] = [tree] if type(tree) is np.ndarray else jax.tree.leaves(tree)
+    return leaves
 
 
 def select(flag: Array, a: Tree, b: Tree) -> Tree:
@@ -88,7 +103,7 @@ def total(terms: Iterable[Array]) -> Array:
 def cast(value: Any, dtype: Any) -> Array:
     """Returns a number or an array in `dtype`."""
     if type(value) is np.ndarray and xp.stepping:
-        return value.astype(dtype, copy=False)
+        return from_numpy(value.astype(dtype, copy=False))
     return np.dtype(dtype).type(value) if xp.stepping else jnp.asarray(value).astype(dtype)
 
 

@@ -14,12 +14,14 @@ from megjax._backend.arrays import xp
 from megjax._backend.compiling import jit
 from megjax._core.problem import Problem
 from megjax._core.tree import (
+    TRUE,
     Array,
     Tree,
     cast,
     each,
     epsilon,
     finite_part,
+    int32,
     largest,
     moduli,
     norm,
@@ -33,7 +35,7 @@ from megjax._nash.players import PRICES
 # The turns of stepping that take about as long as compiling one part of a check. A turn here makes
 # some ten calls of the user's functions, where one of `solve` makes one or two.
 _TURNS = 3000
-_NO_BUDGET = np.iinfo(np.int32).max
+_NO_BUDGET = int32(np.iinfo(np.int32).max)
 
 
 def run(function: Any, *arguments: Any) -> Any:
@@ -104,7 +106,7 @@ def natural_residual(problem: Problem, point: Tree) -> Array:
     """Returns the residual in the user's units, as a solve from `point` would measure it."""
     value = problem.value(point)
     if problem.prox is not None:
-        problem = problem.with_step(point, value, np.True_)
+        problem = problem.with_step(point, value, TRUE)
     return norm(problem.natural(point, value))
 
 
@@ -113,8 +115,8 @@ def has_overwhelming_prices(problem: Problem, point: Tree) -> Array:
     """Returns whether the multipliers are too large to certify anything with."""
     value = problem.value(point)
     if problem.prox is not None:
-        problem = problem.with_step(point, value, np.True_)
-    return weigh_forces(problem, point, value, np.int32(2)).overwhelmed
+        problem = problem.with_step(point, value, TRUE)
+    return weigh_forces(problem, point, value, int32(2)).overwhelmed
 
 
 def _round_to_zero(tree: Tree, threshold: float) -> tuple[Tree, int]:

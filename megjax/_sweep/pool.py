@@ -17,7 +17,7 @@ from megjax._backend.compiling import jit
 from megjax._backend.staging import Staged
 from megjax._core.problem import Problem
 from megjax._core.solution import Solution
-from megjax._core.tree import Tree
+from megjax._core.tree import Array, Tree
 from megjax._solver.driver import finish, start
 from megjax._solver.run import Limits, Method, Run
 from megjax._solver.stopping import judge
@@ -44,7 +44,7 @@ class Lane(NamedTuple):
 
     point: dict[str, jax.Array]
     scalars: list[jax.Array | None]
-    step: jax.Array | None
+    step: Array
     run: Run
 
 

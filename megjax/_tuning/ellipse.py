@@ -17,7 +17,7 @@ import numpy as np
 from megjax._backend.arrays import xp
 from megjax._backend.control import constant, repeat, vary_like
 from megjax._core.hyperparams import Hyperparams
-from megjax._core.tree import Array, finfo
+from megjax._core.tree import Array, finfo, from_numpy
 
 _LOG_WIDEST = 3.0  # Of the aspect ratio. Above 0 the momentum is negative.
 _DEEPEST_CUT = 0.9  # A cut of depth 1 would leave nothing of the ellipsoid.
@@ -171,7 +171,7 @@ def fit(
         return xp.stack([log_aspect, key, momentum, *last.best_center])[:, key.argmax()]
 
     first = np.array([log_thinnest + spacing * (aspects // 2), 0, 0, 0, 0], real.dtype)
-    _, gap, momentum, tilt, b = repeat(zooms + 1, search, vary_like(first, real))
+    _, gap, momentum, tilt, b = repeat(zooms + 1, search, vary_like(from_numpy(first), real))
     found, unit = gap > 0, points.unit
     momentum = xp.where(found, xp.clip(momentum, eps - 1, 1 - eps), 0)
     a, b = (xp.where(found, (1 + momentum) * x, 0.5) for x in (tilt + 2 * points.spine * b, b))

@@ -27,6 +27,7 @@ from megjax._core.tree import (
     each,
     epsilon,
     finite_part,
+    from_numpy,
     norm,
     reciprocal,
     scalar_dtype,
@@ -65,7 +66,7 @@ _TURNS = 10_000
 def _as_seed(key: Any) -> Array:
     """Returns the seed of `noise_like` that stands for the user's key."""
     if key is None:
-        return np.uint32(0)
+        return from_numpy(np.uint32(0))
     return jax.random.bits(as_key(key), (), np.uint32)
 
 
@@ -166,7 +167,7 @@ def _autotune(
 
     dtype = scalar_dtype(params)
     nothing = Hyperparams._make([*np.zeros(4, dtype), np.int32(0)])
-    spectrum = np.zeros((rounds, steps), np.result_type(dtype, np.complex64))
+    spectrum = from_numpy(np.zeros((rounds, steps), np.result_type(dtype, np.complex64)))
     carry = nothing, spectrum, zeros_like(params)
     (h, extrapolation, m, direct, never), spectrum, _ = repeat(rounds, refine, carry)
     usable = xp.isfinite(spectrum).all() & (spectrum != 0).any()

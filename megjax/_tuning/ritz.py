@@ -53,7 +53,7 @@ def is_artefact(modulus: Array, hessenberg: Array, steps: Any) -> Array:
     return modulus < _ARTEFACT * xp.linalg.svd(hessenberg, compute_uv=False)[steps - 1]
 
 
-def ritz_values(sketch: Sketch, off_face: Array = None) -> Array:
+def ritz_values(sketch: Sketch, off_face: Array | None = None) -> Array:
     """Returns the eigenvalues that a sketch shows.
 
     The outermost one fills the unused places, and stands in for artefacts.
