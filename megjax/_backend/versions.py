@@ -1,11 +1,15 @@
-"""All that depends on JAX's version. Other modules reach a trace only through this one."""
+"""All that depends on JAX's version. Other modules take a trace apart through this one."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 from jax.extend import core
+
+# The names of the operations that only call a function once.
+CALL_NAMES = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 
 
 def varying_axes(array: Any) -> frozenset[Any]:
@@ -27,10 +31,56 @@ def with_equations(program: Any, equations: list[Any], results: Sequence[Any]) -
     return body if isinstance(program, core.Jaxpr) else program.replace(jaxpr=body)
 
 
-def inner_jaxprs(equation: Any) -> list[core.Jaxpr]:
+def is_program(value: Any) -> bool:
+    """Returns whether a value is a jaxpr, with or without the wrapper that `body_of` removes."""
+    return hasattr(value, "eqns")
+
+
+def parameter_values(equation: core.JaxprEqn) -> Iterator[Any]:
+    """Yields an operation's parameters, and the members of those that are tuples."""
+    for value in equation.params.values():
+        if isinstance(value, tuple):
+            yield from value
+        else:
+            yield value
+
+
+def inner_jaxprs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
     """Returns the programs that an equation calls, such as a loop's body or a switch's branches."""
-    values = (x for v in equation.params.values() for x in (v if isinstance(v, tuple) else (v,)))
-    return [body_of(x) for x in values if hasattr(x, "eqns")]
+    return [body_of(value) for value in parameter_values(equation) if is_program(value)]
+
+
+def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Yields every operation, those inside loops, branches and jitted functions included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from all_equations(inner)
+
+
+def variables_of(equation: core.JaxprEqn) -> list[Any]:
+    """Returns an operation's operands, and then its results."""
+    return [*equation.invars, *equation.outvars]
+
+
+def shape_of(variable: Any) -> tuple[int, ...]:
+    """Returns the shape of a variable or a literal. A token, which has none, counts as a scalar."""
+    return tuple(getattr(variable.aval, "shape", ()))
+
+
+def size_of(variable: Any) -> int:
+    """Returns the number of entries of a variable or a literal."""
+    return math.prod(shape_of(variable))
+
+
+def has_symbolic_shape(variable: Any) -> bool:
+    """Returns whether `jax.export` leaves a dimension open, so that no size can be compared."""
+    return any(map(jax.export.is_symbolic_dim, shape_of(variable)))
+
+
+def has_dtype(array_type: Any, category: Any) -> bool:
+    """Returns whether an array's dtype lies in a category such as `jnp.floating`. No token does."""
+    return hasattr(array_type, "dtype") and jax.dtypes.issubdtype(array_type.dtype, category)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -17,10 +17,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from megjax._backend.compiling import jit
 from megjax._backend.staging import Staged
+from megjax._backend.traits import traits_of
 from megjax._core.tree import Tree
 from megjax._sweep.data import BatchForm, Chunk
 from megjax._sweep.points import Point, Points
-from megjax._sweep.traces import traits_of
 from megjax._sweep.trainer import Model, Outcome, State
 from megjax._sweep.workers import (
     Resources,

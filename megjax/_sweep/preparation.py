@@ -10,16 +10,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 from megjax._backend.compiling import jit
+from megjax._backend.integers import Whole
 from megjax._backend.staging import Staged
+from megjax._backend.traits import traits_of
 from megjax._core.tree import Tree
 from megjax._sweep.blocks import Runs
-from megjax._sweep.digest import not_repeatable
 from megjax._sweep.evaluation import Evaluator
-from megjax._sweep.integers import STEP_NUMBER, Whole, check_whole_numbers, whole_numbers
 from megjax._sweep.notices import describe
 from megjax._sweep.options import Options
+from megjax._sweep.overflow import STEP_NUMBER, check_whole_numbers, whole_numbers
 from megjax._sweep.points import Group, Point, as_number, is_named, labels
-from megjax._sweep.traces import traits_of
+from megjax._sweep.repeatable import not_repeatable
 from megjax._sweep.trainer import SOLE_METRIC, Loop, Model, State, stage_model
 from megjax._sweep.workers import check_concrete, on_mesh
 

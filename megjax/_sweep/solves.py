@@ -17,7 +17,7 @@ from megjax._core.tree import Tree, scalar_dtype
 from megjax._solver.run import DEFAULT_MAX_EVALS, Method
 from megjax._solver.settings import as_reported, make_fixed_method, make_limits
 from megjax._sweep.chunks import Options, make_layout, run_grid
-from megjax._sweep.integers import check_whole_numbers, whole_numbers
+from megjax._sweep.overflow import check_whole_numbers, whole_numbers
 from megjax._sweep.points import Given, Points, as_points, check_keywords, is_number, join_columns
 from megjax._sweep.pool import Task
 from megjax._sweep.workers import as_resources, check_concrete, outside_any_mesh, progress_bar

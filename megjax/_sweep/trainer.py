@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
+from megjax._backend.digest import digest
 from megjax._backend.staging import Staged, stage_as_written
+from megjax._backend.traits import count_rbg_keys, mesh_of, traits_of
 from megjax._backend.versions import trace
 from megjax._core.tree import Tree, widen
 from megjax._optim.stepping import is_stuck
@@ -26,9 +28,8 @@ from megjax._sweep.carry import (
     weakly_typed,
 )
 from megjax._sweep.data import BatchForm
-from megjax._sweep.digest import digest, not_repeatable, stage_repeatable
 from megjax._sweep.points import Point
-from megjax._sweep.traces import count_rbg_keys, mesh_of, traits_of
+from megjax._sweep.repeatable import not_repeatable, stage_repeatable
 from megjax._sweep.workers import on_mesh
 
 # The name under which a metric that is one scalar is kept.
@@ -348,8 +349,8 @@ class Model(NamedTuple):
                 return each(*twice)
 
             with on_mesh(self.mesh):
-                batched = trace(pair, *inputs).jaxpr
-            if count_rbg_keys(batched) != count_rbg_keys(staged.program.trace.jaxpr):
+                batched = trace(pair, *inputs)
+            if count_rbg_keys(batched) != count_rbg_keys(staged.program.trace):
                 return True
         return False
 

@@ -21,10 +21,10 @@ from megjax._optim.stepping import is_stuck, step
 from megjax._solver.optimizers import fixed_optax
 from megjax._sweep.carry import is_key
 from megjax._sweep.data import Data
-from megjax._sweep.digest import stage_repeatable
 from megjax._sweep.driver import run_sweep
 from megjax._sweep.options import Options, check_scores
 from megjax._sweep.points import Point, as_points, check_keywords
+from megjax._sweep.repeatable import stage_repeatable
 from megjax._sweep.results import TrainingSweep
 from megjax._sweep.trainer import Loop, compiling
 

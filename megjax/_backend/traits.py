@@ -1,7 +1,7 @@
-"""What a sweep must know of a trace before it batches it: its meshes, callbacks and random keys."""
+"""What decides how a trace may be batched: its meshes, callbacks and random keys."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,14 @@ from jax.sharding import Mesh, NamedSharding
 
 from megjax._backend.compiling import Program
 from megjax._backend.staging import Staged
-from megjax._backend.versions import inner_jaxprs
+from megjax._backend.versions import (
+    Trace,
+    all_equations,
+    is_program,
+    parameter_values,
+    size_of,
+    variables_of,
+)
 
 # The operations that hand values from Python to compiled code.
 _CALLBACKS = frozenset({"io_callback", "pure_callback"})
@@ -21,43 +28,35 @@ _SHARDING = frozenset({"shard_map", "sharding_constraint"})
 _DRAWS = frozenset({"random_bits", "random_split", "random_fold_in", "random_gamma"})
 
 
-def equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
-    """Yields every operation, those inside loops, branches and jitted functions included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in inner_jaxprs(equation):
-            yield from equations(inner)
-
-
-def _parameters(equation: Any) -> Iterator[Any]:
-    for value in equation.params.values():
-        yield from value if isinstance(value, tuple) else (value,)
-
-
-def inner_constants(jaxpr: core.Jaxpr) -> Iterator[Any]:
+def inner_constants(trace: Trace) -> Iterator[Any]:
     """Yields the arrays that are no inputs of a trace, as when a jitted function holds them."""
-    for equation in equations(jaxpr):
-        for value in _parameters(equation):
-            if hasattr(value, "eqns"):
+    for equation in all_equations(trace.jaxpr):
+        for value in parameter_values(equation):
+            if is_program(value):
                 yield from getattr(value, "consts", ())
         for operand in equation.invars:
             if isinstance(operand, core.Literal) and jnp.ndim(operand.val):
                 yield operand.val
 
 
-def count_rbg_keys(jaxpr: core.Jaxpr) -> int:
+def _is_rbg_key(variable: Any) -> bool:
+    return "rbg" in str(variable.aval.dtype)
+
+
+def count_rbg_keys(trace: Trace) -> int:
     """Returns how many keys the operations give to XLA's generator.
 
     Under `vmap` that generator draws for a whole batch from the batch's first key. So a batch gives
     the numbers of lone runs only if it leaves this count as it is.
     """
     count = 0
-    for equation in equations(jaxpr):
+    for equation in all_equations(trace.jaxpr):
         name = equation.primitive.name
         if name == "rng_bit_generator":
-            count += equation.invars[0].aval.size
-        elif name in _DRAWS and "rbg" in str(equation.invars[0].aval.dtype):
-            count += max(result.aval.size for result in equation.outvars)
+            count += size_of(equation.invars[0])
+        elif name in _DRAWS and _is_rbg_key(equation.invars[0]):
+            # These operations may broadcast one key against a batch, which shows in the result.
+            count += max(map(size_of, equation.outvars))
     return count
 
 
@@ -93,21 +92,38 @@ def _has_explicit_axes(variable: Any) -> bool:
     return sharding is not None and bool(sharding.mesh.explicit_axes)
 
 
-def _find_traits(jaxpr: core.Jaxpr) -> Traits:
-    operations = list(equations(jaxpr))
-    names = {operation.primitive.name for operation in operations}
-    asks_python = any(x.primitive.name in _CALLBACKS and x.outvars for x in operations)
+def _first_mesh(values: Iterable[Any]) -> Mesh | None:
+    return next(filter(None, map(mesh_of, values)), None)
 
-    parameters = (value for operation in operations for value in _parameters(operation))
-    mesh = next(filter(None, map(mesh_of, parameters)), None)
-    variables = (v for operation in operations for v in (*operation.invars, *operation.outvars))
-    is_explicit = any(map(_has_explicit_axes, [*jaxpr.invars, *variables]))
+
+def _asks_python(equation: core.JaxprEqn) -> bool:
+    # A callback without results, such as one that logs, brings nothing back from Python.
+    return equation.primitive.name in _CALLBACKS and bool(equation.outvars)
+
+
+def _find_traits(trace: Trace) -> Traits:
+    equations = list(all_equations(trace.jaxpr))
+    names = {equation.primitive.name for equation in equations}
+    variables = list(trace.jaxpr.invars)
+    parameters: list[Any] = []
+    for equation in equations:
+        variables.extend(variables_of(equation))
+        parameters.extend(parameter_values(equation))
+
+    mesh = _first_mesh(parameters)
+    is_explicit = any(map(_has_explicit_axes, variables))
     needs_mesh = mesh is not None or is_explicit or bool(names & _SHARDING)
     if needs_mesh and mesh is None:
-        mesh = next(filter(None, map(mesh_of, inner_constants(jaxpr))), None)
+        # The operations name only the mesh's axes, but a sharded constant knows its devices.
+        mesh = _first_mesh(inner_constants(trace))
 
-    convolves = "conv_general_dilated" in names
-    return Traits(convolves, asks_python, count_rbg_keys(jaxpr) > 0, needs_mesh, mesh)
+    return Traits(
+        convolves="conv_general_dilated" in names,
+        asks_python=any(map(_asks_python, equations)),
+        uses_rbg=count_rbg_keys(trace) > 0,
+        needs_mesh=needs_mesh,
+        mesh=mesh,
+    )
 
 
 _traits: weakref.WeakKeyDictionary[Program, Traits] = weakref.WeakKeyDictionary()
@@ -116,5 +132,5 @@ _traits: weakref.WeakKeyDictionary[Program, Traits] = weakref.WeakKeyDictionary(
 def traits_of(staged: Staged) -> Traits:
     """Returns a staged function's traits, which are kept for as long as its trace is."""
     if staged.program not in _traits:
-        _traits[staged.program] = _find_traits(staged.program.trace.jaxpr)
+        _traits[staged.program] = _find_traits(staged.program.trace)
     return _traits[staged.program]
