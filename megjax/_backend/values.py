@@ -19,60 +19,90 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun, primitives
 
 from megjax._backend.dataflow import PLAIN_CALLS, WITH_RULES, Sources, searches
-from megjax._backend.versions import Trace, body_of, inner_jaxprs, trace, with_equations
+from megjax._backend.versions import (
+    Trace,
+    all_equations,
+    body_of,
+    has_dtype,
+    inner_jaxprs,
+    is_program,
+    trace,
+    with_equations,
+)
 
 # JAX's derivative of these may be missing, or be far from that of what they approximate.
 _NO_FORMULA = {primitives.while_p, primitives.scan_p, primitives.bitcast_convert_type_p}
 _LAYOUTS = {primitives.broadcast_in_dim_p, primitives.transpose_p}
+
+# How JAX refuses to differentiate a callback, or to transpose a loop or a nonlinear operation.
+REFUSALS = (TypeError, ValueError, NotImplementedError, AssertionError)
 
 # For each called program, and each choice of inputs that vary: its rewriting, or None for itself.
 _rewritten: weakref.WeakKeyDictionary[Any, dict[tuple[int, ...], Any]] = weakref.WeakKeyDictionary()
 
 
 def _is_formula(jaxpr: Jaxpr) -> bool:
-    return all(
-        eqn.primitive not in _NO_FORMULA and all(map(_is_formula, inner_jaxprs(eqn)))
-        for eqn in jaxpr.eqns
-    )
+    return all(equation.primitive not in _NO_FORMULA for equation in all_equations(jaxpr))
 
 
 def _is_inexact(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.inexact)
+    return has_dtype(array, jnp.inexact)
 
 
-def _has_one_slope(program: Any, varying: list[int]) -> bool:
-    """Returns whether JAX's derivative by the `varying` inputs is computed without their values."""
-    types = [x.aval for x in body_of(program).invars]
-    moving = [i for i, x in enumerate(types) if varying[i] and _is_inexact(x)]
+def _has_one_slope(program: Any, varying: list[int]) -> bool | None:
+    """Returns whether JAX's derivative by the `varying` inputs is computed without their values.
 
-    def pulled(inputs: list[Any], cotangents: list[Any]) -> Any:
-        def function(*moved: Any) -> list[Any]:
-            new = dict(zip(moving, moved, strict=True))
-            found = jaxpr_as_fun(program)(*(new.get(i, x) for i, x in enumerate(inputs)))
-            return [x for x in found if _is_inexact(x)]
+    Returns None if JAX has no such derivative, as for a callback.
+    """
+    body = body_of(program)
+    function = jaxpr_as_fun(program)
+    input_types = [variable.aval for variable in body.invars]
+    cotangent_types = [variable.aval for variable in body.outvars if _is_inexact(variable.aval)]
+    moving = [
+        i for i, input_type in enumerate(input_types) if varying[i] and _is_inexact(input_type)
+    ]
 
-        return jax.vjp(function, *(inputs[i] for i in moving))[1](cotangents)
+    def pull_back(inputs: list[Any], cotangents: list[Any]) -> Any:
+        def of_moving(*moved: Any) -> list[Any]:
+            arguments = list(inputs)
+            for i, value in zip(moving, moved, strict=True):
+                arguments[i] = value
+            return list(filter(_is_inexact, function(*arguments)))
 
-    cotangents = [x.aval for x in body_of(program).outvars if _is_inexact(x.aval)]
-    jaxpr = trace(pulled, types, cotangents).jaxpr
-    return not any(Sources(jaxpr, [*varying, *[0] * len(cotangents)]).of_results)
+        _, vjp = jax.vjp(of_moving, *(inputs[i] for i in moving))
+        return vjp(cotangents)
+
+    try:
+        derivative = trace(pull_back, input_types, cotangent_types)
+    except REFUSALS:
+        return None
+    # The derivative's inputs are the program's, and then the cotangents, which are not followed.
+    sources = Sources(derivative.jaxpr, [*varying, *[0] * len(cotangent_types)])
+    return not any(sources.of_results)
 
 
-def _without_false_rule(eqn: JaxprEqn, varying: list[int]) -> JaxprEqn:
+def _without_false_rule(equation: JaxprEqn, varying: list[int]) -> JaxprEqn:
     """Returns a plain call in place of one with a custom rule, unless the rule is believed."""
-    covered = eqn.params["call_jaxpr"]
+    covered = equation.params["call_jaxpr"]
     body = body_of(covered)
     # A result that follows from no param was found elsewhere, and only the rule ties it to them.
-    if not any(Sources(body, varying).of_results) or not _is_formula(body) or searches(body):
-        return eqn
+    if not any(Sources(body, varying).of_results):
+        return equation
+    if not _is_formula(body) or searches(body):
+        return equation
+
     formula = _program_of_values(covered, varying)
-    ruled = with_equations(covered, [eqn.replace(invars=list(body.invars))], eqn.outvars)
-    try:
-        is_false = _has_one_slope(formula, varying) or _has_one_slope(ruled, varying)
-    except Exception:  # JAX cannot differentiate one of the two, as with a callback.
-        return eqn
-    plain = eqn.replace(primitive=primitives.closed_call_p, params={"call_jaxpr": formula})
-    return plain if is_false else eqn
+    is_false = _has_one_slope(formula, varying)
+    if is_false is None:  # The formula has no derivative to put in the rule's place.
+        return equation
+    if not is_false:
+        # A program that holds only this call has the rule's derivative.
+        call = equation.replace(invars=list(body.invars))
+        with_rule = with_equations(covered, [call], equation.outvars)
+        is_false = _has_one_slope(with_rule, varying)
+    if not is_false:
+        return equation
+    return equation.replace(primitive=primitives.closed_call_p, params={"call_jaxpr": formula})
 
 
 def _branch_guards(jaxpr: Jaxpr) -> set[int]:
@@ -80,69 +110,86 @@ def _branch_guards(jaxpr: Jaxpr) -> set[int]:
 
     JAX runs each branch i on `select(index == i, x, stop_gradient(x))`, and picks by the index.
     """
-    makers = {id(x): eqn for eqn in jaxpr.eqns for x in eqn.outvars}
+    producers = {id(result): equation for equation in jaxpr.eqns for result in equation.outvars}
 
     def origin(atom: Any) -> int:
-        maker = makers.get(id(atom))
-        return origin(maker.invars[0]) if maker and maker.primitive in _LAYOUTS else id(atom)
+        """Returns the id of an array as it was before any broadcast or transposition."""
+        producer = producers.get(id(atom))
+        if producer and producer.primitive in _LAYOUTS:
+            return origin(producer.invars[0])
+        return id(atom)
 
-    choices = [eqn.invars for eqn in jaxpr.eqns if eqn.primitive is primitives.select_n_p]
-    indices = {origin(which) for which, *_ in choices}
+    selects = [x.invars for x in jaxpr.eqns if x.primitive is primitives.select_n_p]
+    indices = {origin(which) for which, *_ in selects}
     guards = set()
-    for which, otherwise, *_ in choices:
-        test = makers.get(origin(which))
+    # `select_n` takes the condition, and then the case in which it is false.
+    for which, otherwise, *_ in selects:
+        test = producers.get(origin(which))
         if test and test.primitive is primitives.eq_p and origin(test.invars[0]) in indices:
-            guards.add(id(makers.get(origin(otherwise))))
+            guards.add(id(producers.get(origin(otherwise))))
     return guards
 
 
-def _calling_values(eqn: JaxprEqn, varying: list[int]) -> JaxprEqn:
-    """Rewrites the programs that an operation calls. In a loop or a branch, all inputs may vary."""
-    changed = []
+def _calling_values(equation: JaxprEqn, varying: list[int]) -> JaxprEqn:
+    """Rewrites the programs that an operation calls."""
+    has_changed = False
 
     def rewrite(program: Any) -> Any:
-        if not hasattr(program, "eqns"):
+        nonlocal has_changed
+        if not is_program(program):
             return program
-        everything = [1] * len(body_of(program).invars)
-        found = _program_of_values(program, varying if eqn.primitive in PLAIN_CALLS else everything)
-        changed.append(found is not program)
-        return found
+        if equation.primitive in PLAIN_CALLS:
+            rewritten = _program_of_values(program, varying)
+        else:
+            # The inputs of a loop's body or a branch are not the operands, so all of them may vary.
+            rewritten = _program_of_values(program, [1] * len(body_of(program).invars))
+        has_changed |= rewritten is not program
+        return rewritten
 
-    calls = {name: x for name, x in eqn.params.items() if "jaxpr" in name or name == "branches"}
-    calls = jax.tree.map(rewrite, calls)
-    return eqn.replace(params=eqn.params | calls) if any(changed) else eqn
+    programs = {
+        name: jax.tree.map(rewrite, value)
+        for name, value in equation.params.items()
+        if "jaxpr" in name or name == "branches"
+    }
+    return equation.replace(params=equation.params | programs) if has_changed else equation
 
 
 def _program_of_values(program: Any, varying: list[int]) -> Any:
     """Returns the program rewritten for derivatives by the `varying` inputs, or itself."""
-    known, key = _rewritten.setdefault(program, {}), tuple(varying)
-    if key in known:
-        return known[key] or program
+    cache = _rewritten.setdefault(program, {})
+    key = tuple(varying)
+    if key in cache:
+        return cache[key] or program
     jaxpr = body_of(program)
-    sources, guards = Sources(jaxpr, varying), _branch_guards(jaxpr)
+    sources = Sources(jaxpr, varying)
+    guards = _branch_guards(jaxpr)
 
-    def rewrite(eqn: JaxprEqn) -> JaxprEqn:
-        operands = list(map(sources.of, eqn.invars))
+    def rewrite(equation: JaxprEqn) -> JaxprEqn:
+        operands = list(map(sources.of, equation.invars))
         if not any(operands):
-            return eqn
-        if eqn.primitive is primitives.stop_gradient_p and id(eqn) not in guards:
-            return eqn.replace(primitive=primitives.copy_p)
-        if eqn.primitive in WITH_RULES:
-            return _without_false_rule(eqn, operands)
-        return _calling_values(eqn, operands) if inner_jaxprs(eqn) else eqn
+            return equation
+        if equation.primitive is primitives.stop_gradient_p and id(equation) not in guards:
+            return equation.replace(primitive=primitives.copy_p)
+        if equation.primitive in WITH_RULES:
+            return _without_false_rule(equation, operands)
+        if inner_jaxprs(equation):
+            return _calling_values(equation, operands)
+        return equation
 
     equations = list(map(rewrite, jaxpr.eqns))
     is_same = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
-    known[key] = None if is_same else with_equations(program, equations, jaxpr.outvars)
-    return known[key] or program
+    # Storing the program under its own weak key would keep it alive for ever.
+    cache[key] = None if is_same else with_equations(program, equations, jaxpr.outvars)
+    return cache[key] or program
 
 
 def trace_of_values(function: Callable[..., Any], params: Any, *others: Any) -> Trace:
     """Traces `function`. What it says of derivatives stays wherever no param is involved."""
-    found = trace(function, params, *others)
-    count = len(jax.tree.leaves(params))
-    varying = [int(i < count) for i in range(len(found.jaxpr.invars))]
-    return Trace(_program_of_values(found.jaxpr, varying), found.constants, found.output)
+    original = trace(function, params, *others)
+    num_params = len(jax.tree.leaves(params))
+    varying = [int(i < num_params) for i in range(len(original.jaxpr.invars))]
+    jaxpr = _program_of_values(original.jaxpr, varying)
+    return Trace(jaxpr, original.constants, original.output)
 
 
 def of_values(function: Callable[..., Any]) -> Callable[..., Any]:

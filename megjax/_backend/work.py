@@ -7,7 +7,17 @@ solve holds, so a wrong one can cost time, but never changes what counts as an a
 import math
 from typing import Any
 
-from megjax._backend.versions import Trace, inner_jaxprs
+from jax.extend.core import Jaxpr
+
+from megjax._backend.versions import (
+    Trace,
+    all_equations,
+    has_symbolic_shape,
+    inner_jaxprs,
+    shape_of,
+    size_of,
+    variables_of,
+)
 
 # So many arithmetic operations take as long as one read.
 _OPERATIONS_PER_READ = 8
@@ -16,45 +26,54 @@ _OPAQUE = ("while", "callback", "ffi_call", "pallas_call")
 _FACTORIZATIONS = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd"}
 
 
-def _entries(variable: Any) -> float:
-    return float(math.prod(getattr(variable.aval, "shape", ())))
-
-
 def _own_operations(equation: Any) -> float:
+    """Returns the arithmetic of an operation that calls no other program."""
     name = equation.primitive.name
-    sizes = [_entries(x) for x in (*equation.invars, *equation.outvars)]
-    largest = max(sizes, default=0)
     if name == "dot_general":
-        contracted = equation.params["dimension_numbers"][0][0]
-        shape = equation.invars[0].aval.shape
-        return 2 * sizes[-1] * float(math.prod(shape[axis] for axis in contracted))
+        # Each entry of the result takes a product and a sum for each contracted entry.
+        (contracted_axes, _), _ = equation.params["dimension_numbers"]
+        left_shape = shape_of(equation.invars[0])
+        contracted = math.prod(left_shape[axis] for axis in contracted_axes)
+        return 2 * size_of(equation.outvars[0]) * contracted
     if name == "conv_general_dilated":
-        features = equation.invars[1].aval.shape[equation.params["dimension_numbers"].rhs_spec[0]]
-        return 2 * sizes[-1] * sizes[1] / max(float(features), 1)
+        # Each entry of the result reads the kernel of one output feature.
+        kernel = equation.invars[1]
+        feature_axis = equation.params["dimension_numbers"].rhs_spec[0]
+        num_features = max(shape_of(kernel)[feature_axis], 1)
+        return 2 * size_of(equation.outvars[0]) * size_of(kernel) / num_features
+
+    largest = max(map(size_of, variables_of(equation)), default=0)
     if name in ("fft", "sort"):
         return 4 * largest * math.log2(largest + 1)
-    return float(largest**1.5) if name in _FACTORIZATIONS else largest
+    if name in _FACTORIZATIONS:
+        return largest**1.5  # A matrix of n² entries takes about n³ operations.
+    return largest
 
 
-def _operations(jaxpr: Any) -> float:
+def _operations(jaxpr: Jaxpr) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
         if equation.primitive.name.endswith(_OPAQUE):
             return math.inf
-        inner = max(map(_operations, inner_jaxprs(equation)), default=None)
-        turns = max(float(equation.params.get("length", 1)), 1)  # Those of a scan.
-        total += _own_operations(equation) if inner is None else turns * inner
+        if inner := inner_jaxprs(equation):
+            # A branch counts as its dearest side, and a scan as all of its turns.
+            turns = max(equation.params.get("length", 1), 1)
+            total += turns * max(map(_operations, inner))
+        else:
+            total += _own_operations(equation)
     return total
 
 
 def work_of(trace: Trace) -> float:
     """Returns the numbers that a function reads and writes, plus its arithmetic in that unit.
 
-    That is infinite if it cannot be told, as for a callback or a loop of unknown length.
+    That is infinite if it cannot be told, as for a callback, a loop of unknown length, or a
+    symbolic shape.
     """
-    try:
-        jaxpr = trace.jaxpr
-        moved = sum(map(_entries, (*jaxpr.invars, *jaxpr.outvars)))
-        return moved + _operations(jaxpr) / _OPERATIONS_PER_READ
-    except Exception:  # A shape is symbolic, or a new JAX describes an operation differently.
+    jaxpr = trace.jaxpr
+    inputs_and_results = [*jaxpr.invars, *jaxpr.outvars]
+    intermediates = [x for equation in all_equations(jaxpr) for x in variables_of(equation)]
+    if any(map(has_symbolic_shape, inputs_and_results + intermediates)):
         return math.inf
+    memory_traffic = sum(map(size_of, inputs_and_results))
+    return memory_traffic + _operations(jaxpr) / _OPERATIONS_PER_READ

@@ -10,7 +10,10 @@ from jax.tree_util import Partial
 from optax import projections
 
 from megjax._backend import coupling
+from megjax._backend.dataflow import searches
 from megjax._backend.staging import stage
+from megjax._backend.versions import trace
+from megjax._backend.work import work_of
 from megjax._core.projection import tie_scales
 
 VALUES = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
@@ -88,6 +91,56 @@ def test_leaves_are_grouped_apart_unless_coupled(most_labels, monkeypatch):
     ]:
         found = np.concatenate(tie_scales(projection, values, values))
         np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def _through_indices(x):
+    return x[jnp.arange(x.size)]
+
+
+def test_indices_that_cannot_be_computed_outside_shard_map_couple_the_entries():
+    found = []
+
+    def on_shard(x):
+        found.extend(coupling.coupled_groups(_through_indices, x))
+        return x
+
+    with jax.set_mesh(jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))):
+        jax.eval_shape(jax.shard_map(on_shard, in_specs=jax.P("i"), out_specs=jax.P("i")), VALUES)
+    assert found[0].tolist() == [0, 0, 0]
+
+
+def test_a_transfer_guard_couples_nothing():
+    params = jnp.asarray(VALUES)
+    with jax.transfer_guard("disallow"):
+        (groups,) = coupling.coupled_groups(_through_indices, params)
+    assert (groups == coupling.NONE).all()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda data, x: (x[None] + data[:, None])[0],
+        lambda data, x: x[jnp.arange(data.size)[:6]],
+        lambda data, x: jax.lax.scan(lambda y, d: (jnp.where(y > d, y, -y), None), x, data)[0],
+    ],
+)
+def test_symbolic_shapes_get_the_cautious_answers(function):
+    def inspect(data):
+        of_params = functools.partial(function, data)
+        (groups,) = coupling.coupled_groups(of_params, VALUES)
+        assert groups.tolist() == [0] * 6
+        traced = trace(of_params, VALUES)
+        assert work_of(traced) == np.inf
+        assert searches(traced.jaxpr) == ("scan" in str(traced.jaxpr))
+
+    shape = jax.export.symbolic_shape("n", constraints=["n >= 6"])
+    jax.eval_shape(inspect, jax.ShapeDtypeStruct(shape, VALUES.dtype))
+
+
+def test_an_operation_that_jax_writes_in_another_way_is_not_passed_over(monkeypatch):
+    monkeypatch.setattr(jax.lax, "scatter_p", jax.lax.gather_p)
+    with pytest.raises((TypeError, ValueError)):
+        coupling.coupled_groups(ENTRYWISE["at set"], VALUES)
 
 
 def test_complex_entries_in_discs_are_alone():
