@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 
 import jax
 import optax
-from jax.extend.core import Jaxpr, Primitive
 
+from megjax._backend.custom_rules import can_run
 from megjax._backend.products import full_precision
-from megjax._backend.versions import Trace, inner_jaxprs, trace
+from megjax._backend.versions import Trace, trace
 from megjax._core.tree import Tree
 
 Map: TypeAlias = Callable[[Tree], Tree]
@@ -29,39 +29,28 @@ def _try_tracing(function: Map, example: Tree) -> Trace | None:
         return None
 
 
-@functools.cache
-def _stand_ins() -> frozenset[Primitive]:
-    """Returns what JAX puts in place of the tangent of a `custom_vjp`, as seen on an example.
-
-    Such a primitive can be traced and transposed, but it cannot run.
-    """
-    identity = jax.custom_vjp(lambda x: x)
-    identity.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
-    jaxpr = trace(lambda x, u: jax.linearize(identity, x)[1](u), 1.0, 1.0).jaxpr
-    return frozenset(eqn.primitive for eqn in jaxpr.eqns if jaxpr.outvars[0] in eqn.outvars)
-
-
-def _can_run(jaxpr: Jaxpr) -> bool:
-    return all(
-        eqn.primitive not in _stand_ins() and all(map(_can_run, inner_jaxprs(eqn)))
-        for eqn in jaxpr.eqns
-    )
-
-
 def _linear_part(function: Map, params: Tree) -> Trace | None:
     """Evaluates `function` once and returns its linear part, unless JAX refuses."""
-    found: list[Trace] = []
-
     # Returning JAX's linear function itself would leak a tracer, in jax 0.9, if a leaf is constant.
-    def coefficients(at: Tree) -> list[Any]:
-        linear = trace(jax.linearize(function, at)[1], at)
-        found.append(trace(lambda c, u: linear.holding(c)(u), linear.constants, at))
+    # So it is split into its coefficients, which depend on the point, and a product that takes them
+    # as an argument. The product is no array, so it leaves the trace through this list.
+    products: list[Trace] = []
+
+    def coefficients_at(point: Tree) -> list[Any]:
+        _, linear_function = jax.linearize(function, point)
+        linear = trace(linear_function, point)
+
+        def product(coefficients: list[Any], vector: Tree) -> Tree:
+            return linear.holding(coefficients)(vector)
+
+        products.append(trace(product, linear.constants, point))
         return list(linear.constants)
 
-    evaluate = _try_tracing(coefficients, params)
+    evaluate = _try_tracing(coefficients_at, params)
     if evaluate is None:
         return None
-    return trace(functools.partial(found[0], evaluate(params)), params)
+    coefficients = evaluate(params)
+    return trace(functools.partial(products[0], coefficients), params)
 
 
 def _transpose(linear: Trace, example: Tree) -> Trace | None:
@@ -77,10 +66,12 @@ def _transpose(linear: Trace, example: Tree) -> Trace | None:
 
 def _runnable(linear: Trace, example: Tree) -> Trace | None:
     """Returns `linear` in a form that can run: transposed twice, if it holds a `custom_vjp`."""
-    if _can_run(linear.jaxpr):
+    if can_run(linear.jaxpr):
         return linear
     backward = _transpose(linear, example)
-    return None if backward is None else _transpose(backward, linear.output_types)
+    if backward is None:
+        return None
+    return _transpose(backward, linear.output_types)
 
 
 @full_precision()  # JAX traces a custom rule only now.
@@ -96,4 +87,6 @@ def linear_maps(
     linear = _linear_part(function, params)
     if linear is None:
         return None, None
-    return _runnable(linear, params), _transpose(linear, params) if transposed else None
+    forward = _runnable(linear, params)
+    backward = _transpose(linear, params) if transposed else None
+    return forward, backward
