@@ -16,14 +16,15 @@ from megjax._core.tree import Array, Tree, cast, combine, multiply, norm, scalar
 from megjax._linalg.noise import noise_like
 
 # Prices that push this many times harder than the players' own field would cost a digit or two.
-_OVERWHELMING = 30
+_OVERWHELMING_RATIO = 30
 
 
 class Forces(NamedTuple):
     """The game at a point whose prices are set to 0.
 
     Attributes:
-        value, natural: the field and the natural residual vector there.
+        value: the field there.
+        natural: the natural residual vector there.
         own: the size of the players' own force.
         overwhelmed: whether the prices, with signs that do not cancel, push far harder than that.
         count: the number of evaluations.
@@ -33,7 +34,21 @@ class Forces(NamedTuple):
     natural: Tree
     own: Array
     overwhelmed: Array
-    count: Array
+    count: Array  # type: ignore[assignment]  # It hides `tuple.count`.
+
+
+class _Evaluations(NamedTuple):
+    """The state of the loop that evaluates the game at other prices.
+
+    Attributes:
+        remaining: the number of evaluations that are still to make.
+        value: the field at the latest one.
+        price_force: the norm of the players' field under prices with random signs, or 0.
+    """
+
+    remaining: Array
+    value: Tree
+    price_force: Array
 
 
 def weigh_forces(problem: Problem, point: Tree, value: Tree, count: Array) -> Forces:
@@ -41,16 +56,38 @@ def weigh_forces(problem: Problem, point: Tree, value: Tree, count: Array) -> Fo
 
     `value` is the field at `point`. The problem must have its η, if it has a projection.
     """
-    free, prices = problem.split(point)
+    without_prices, prices = problem.split(point)
 
-    def evaluate(carry: tuple[Array, Tree, Array]) -> tuple[Array, Tree, Array]:
-        (left, _, push), (at, given) = pinned((carry, (free, prices)))
-        shuffles = left == 2
-        found = problem.value(combine((1, at), (shuffles, multiply(given, noise_like(given, 0)))))
-        return left - 1, found, xp.where(shuffles, norm(problem.split(found)[0]), push)
+    def players_norm(vector: Tree) -> Array:
+        players_part, _ = problem.split(vector)
+        return norm(players_part)
 
-    first = cast(count, np.int32), value, scalar_dtype(value).type(0)
-    _, value, push = loop(lambda carry: carry[0] > 0, evaluate, first)
-    natural = problem.natural(free, value)  # Unlike the field, it feels a nonsmooth term.
-    own = norm(problem.split(value)[0]) + norm(problem.split(natural)[0])
-    return Forces(value, natural, own, push > _OVERWHELMING * own, first[0])
+    def evaluate(state: _Evaluations) -> _Evaluations:
+        state, params, given_prices = pinned((state, without_prices, prices))
+        # The random prices come first, so that the loop ends with the field at prices of 0.
+        is_random = state.remaining == 2
+        random_prices = multiply(given_prices, noise_like(given_prices, 0))
+        new_value = problem.value(combine((1, params), (is_random, random_prices)))
+        return _Evaluations(
+            remaining=state.remaining - 1,
+            value=new_value,
+            price_force=xp.where(is_random, players_norm(new_value), state.price_force),
+        )
+
+    first = _Evaluations(
+        remaining=cast(count, np.int32),
+        value=value,
+        price_force=scalar_dtype(value).type(0),
+    )
+    last = loop(lambda state: state.remaining > 0, evaluate, first)
+
+    # Unlike the field, the natural residual includes the force of a nonsmooth term.
+    natural = problem.natural(without_prices, last.value)
+    own_force = players_norm(last.value) + players_norm(natural)
+    return Forces(
+        value=last.value,
+        natural=natural,
+        own=own_force,
+        overwhelmed=last.price_force > _OVERWHELMING_RATIO * own_force,
+        count=first.remaining,
+    )

@@ -67,6 +67,7 @@ def _refusing(message: str, like: Tree) -> Map:
 def _entangle(tree: Tree) -> Tree:
     """The identity, written so that every leaf seems to depend on all of them."""
     link = _sum_of_leaves(tree)
+    # This adds 0, but JAX sees only that the result is made from `link`.
     return jax.tree.map(lambda x: x + jnp.where(False, link, 0).astype(x.dtype), tree)
 
 
@@ -80,14 +81,15 @@ def linear_solve(matrix: Map, rhs: Tree, forward: Map, backward: Map) -> Tree:
     solved = jax.lax.custom_linear_solve(
         lambda x: _entangle(matrix(x)),
         _entangle(rhs),
-        lambda _, b: forward(b),
-        lambda _, b: backward(b),
+        solve=lambda _, b: forward(b),
+        transpose_solve=lambda _, b: backward(b),
     )
     return _entangle(solved)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _one_without_derivative(message: str, link: jax.Array) -> jax.Array:
+    """Returns 1, and raises `message` if JAX differentiates it by way of `link`."""
     return jnp.ones_like(link)
 
 
@@ -116,40 +118,52 @@ class Linearization:
 
     def push(self, vector: Tree) -> Tree:
         """Multiplies by the Jacobian."""
-        return (self.forward or _refusing(_NO_FORWARD.format(name=self.name), self.value))(vector)
+        product = self.forward or _refusing(_NO_FORWARD.format(name=self.name), self.value)
+        return product(vector)
 
     def pull(self, vector: Tree) -> Tree:
         """Multiplies by its transpose."""
-        return (self.backward or _refusing(_NO_REVERSE.format(name=self.name), self.point))(vector)
+        product = self.backward or _refusing(_NO_REVERSE.format(name=self.name), self.point)
+        return product(vector)
 
     def __call__(self, vector: Tree) -> Tree:
         if self.forward and self.backward and not self.by_hand:
             return self.forward(vector)
         if not self.forward and not self.backward:
             raise TypeError(_NO_DERIVATIVE.format(name=self.name))
+
         # A linear solve is JAX's only batchable map with a transpose of our choice. It must be
         # square, so it acts on pairs of an input and an output. JAX reads its matrix only for
         # higher derivatives, and then meets the error.
-        one = _one_without_derivative(_NO_SECOND.format(name=self.name), _sum_of_leaves(self.point))
-        no_input, no_output = optax.tree.zeros_like((self.point, self.value))
-        return linear_solve(
-            lambda pair: jax.tree.map(lambda x: x * one.astype(x.dtype), pair),
-            (vector, no_output),
-            lambda pair: (no_input, self.push(pair[0])),
-            lambda pair: (self.pull(pair[1]), no_output),
-        )[1]
+        message = _NO_SECOND.format(name=self.name)
+        one = _one_without_derivative(message, _sum_of_leaves(self.point))
+        zero_input = optax.tree.zeros_like(self.point)
+        zero_output = optax.tree.zeros_like(self.value)
+        _, product = linear_solve(
+            matrix=lambda pair: jax.tree.map(lambda x: x * one.astype(x.dtype), pair),
+            rhs=(vector, zero_output),
+            forward=lambda pair: (zero_input, self.push(pair[0])),
+            backward=lambda pair: (self.pull(pair[1]), zero_output),
+        )
+        return product
 
 
 def conjugated(linear: Map | None) -> Map | None:
     """Turns an adjoint into a transpose, and back. It changes nothing for real leaves."""
-    return linear and (lambda vector: optax.tree.conj(linear(optax.tree.conj(vector))))
+    if linear is None:
+        return None
+    return lambda vector: optax.tree.conj(linear(optax.tree.conj(vector)))
 
 
 def linearize(name: str, function: Map, point: Tree, value: Tree) -> Linearization:
     """Returns the derivative of `function`, which has `value` at `point`, and may have no input."""
     if not jax.tree.leaves(point):
         return Linearization(
-            name, point, value, lambda _: optax.tree.zeros_like(value), lambda _: point
+            name,
+            point,
+            value,
+            forward=lambda _: optax.tree.zeros_like(value),
+            backward=lambda _: point,
         )
     forward, adjoint = linear_maps(function, point)
-    return Linearization(name, point, value, forward, conjugated(adjoint))
+    return Linearization(name, point, value, forward=forward, backward=conjugated(adjoint))

@@ -4,7 +4,7 @@ JAX differentiates the steps of a program. That is wrong for a search such as bi
 answer depends on the input only through comparisons. So the derivative of a projection that
 searches, or that JAX cannot differentiate in reverse mode, is measured by finite differences.
 That is decided for each player apart. Our own sets and penalties carry exact rules for their
-searches, so they never are.
+searches, so they are never measured.
 """
 
 import functools
@@ -31,7 +31,7 @@ _MOST_MEASURED = 1000
 # The estimate of a measurement's error is itself noisy, and is trusted to this factor.
 _ERROR_MARGIN = 4
 # On a flat face the eigenvalues are 0 and 1. No error justifies moving one further than this.
-_MOST_ROUNDING = 0.25
+_MOST_EIGENVALUE_CHANGE = 0.25
 
 _UNCHECKED = (
     "The derivative of `projection` may be wrong, and with it that of `solve`. The projection "
@@ -41,14 +41,17 @@ _UNCHECKED = (
 )
 
 
-def _size(*candidates: jax.Array) -> jax.Array:
-    """Returns a power of two near the largest entry of the first array that has a size, or 1."""
+def _typical_size(*candidates: jax.Array) -> jax.Array:
+    """Returns a power of two near the largest entry of the first array that is not 0, or else 1."""
     size = jnp.ones((), widen(candidates[0]).dtype)
-    for x in map(widen, reversed(candidates)):
-        peak = jnp.max(jnp.abs(x), where=jnp.isfinite(x), initial=0).astype(size.dtype)
+    for candidate in map(widen, reversed(candidates)):
+        peak = jnp.max(jnp.abs(candidate), where=jnp.isfinite(candidate), initial=0)
+        peak = peak.astype(size.dtype)
         # An entry that `face.pushed` moved from 0 still counts as 0.
-        size = jnp.where(peak > jnp.finfo(x.dtype).tiny ** 0.5, peak, size)
-    return jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1] - 1)
+        is_nonzero = peak > jnp.finfo(candidate.dtype).tiny ** 0.5
+        size = jnp.where(is_nonzero, peak, size)
+    _, exponent = jnp.frexp(size)
+    return jnp.ldexp(jnp.ones_like(size), exponent - 1)
 
 
 def _denoised(matrix: jax.Array, error: jax.Array) -> jax.Array:
@@ -57,9 +60,29 @@ def _denoised(matrix: jax.Array, error: jax.Array) -> jax.Array:
     The tangent system cannot be solved if noise leaves an eigenvalue slightly negative.
     """
     values, vectors = jnp.linalg.eigh(matrix)
-    margin = jnp.minimum(_ERROR_MARGIN * error, _MOST_ROUNDING)
+    margin = jnp.minimum(_ERROR_MARGIN * error, _MOST_EIGENVALUE_CHANGE)
     values = jnp.where(values < margin, 0, jnp.where(values > 1 - margin, 1, values))
     return jnp.matmul(vectors * values[None], vectors.T, precision="highest")
+
+
+def _typical_scales(
+    point: Tree, data: Tree, value: Tree, inputs: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Returns the typical size of each of the `inputs`, and the typical norm of its column."""
+    num_params = dimension(point)
+    flat_value, _ = ravel_pytree(value)
+    output_size = _typical_size(flat_value, inputs[:num_params]).astype(inputs.dtype)
+
+    # The point may lie far outside the set, so its projection is the better guide to its size.
+    point_sizes = [
+        jnp.full(leaf.size, _typical_size(projected, leaf))
+        for leaf, projected in zip(point, value, strict=True)
+    ]
+    data_sizes = [jnp.full(leaf.size, _typical_size(leaf, output_size)) for leaf in data]
+    sizes = jnp.concatenate(point_sizes + data_sizes, dtype=inputs.dtype)
+    # A projection moves by at most as much as the point does.
+    slopes = (output_size / sizes).at[:num_params].set(1)
+    return sizes, slopes
 
 
 def _matrix(project: Callable[..., Tree], point: Tree, data: Tree, value: Tree) -> jax.Array:
@@ -68,42 +91,54 @@ def _matrix(project: Callable[..., Tree], point: Tree, data: Tree, value: Tree) 
     The arguments are lists of arrays. A measured Jacobian has the derivative NaN.
     """
     inputs, unravel = ravel_pytree((point, data))
-    narrow, inputs = inputs.dtype, widen(inputs)
+    given_dtype = inputs.dtype
+    inputs = widen(inputs)
 
     def function(inputs: jax.Array) -> jax.Array:
-        return ravel_pytree(project(*unravel(inputs.astype(narrow))))[0].astype(inputs.dtype)
+        projected = project(*unravel(inputs.astype(given_dtype)))
+        outputs, _ = ravel_pytree(projected)
+        return outputs.astype(inputs.dtype)
 
-    eps, count = epsilon(point), dimension(point)
-    extent = _size(ravel_pytree(value)[0], inputs[:count]).astype(inputs.dtype)
-    sizes = [jnp.full(x.size, _size(y, x)) for x, y in zip(point, value, strict=True)]
-    sizes += [jnp.full(x.size, _size(x, extent)) for x in data]
-    size = jnp.concatenate(sizes, dtype=inputs.dtype)
-    slopes = (extent / size).at[:count].set(1)
-    fixed, size, slopes = frozen((inputs, size, slopes))
-    measured, errors = measure_jacobian(function, fixed, size, slopes, eps)
+    eps = epsilon(point)
+    sizes, slopes = _typical_scales(point, data, value, inputs)
+    fixed_inputs, sizes, slopes = frozen((inputs, sizes, slopes))
+    measured, errors = measure_jacobian(function, fixed_inputs, sizes, slopes, eps)
+
     # A bound may be infinite, and then nothing depends on it.
-    measured = jnp.where(jnp.isfinite(fixed)[None], measured, 0)
-    errors = jnp.where(jnp.isfinite(fixed), errors, 0) + eps**0.5 * slopes / _ERROR_MARGIN
-    by_point = _denoised(measured[:, :count], jnp.linalg.norm(errors[:count]))
-    matrix = frozen(measured.at[:, :count].set(by_point))
-    confirmed = jnp.bool_(False)
-    if (forward := linear_maps(function, inputs)[0]) is not None:
+    is_finite = jnp.isfinite(fixed_inputs)
+    measured = jnp.where(is_finite[None], measured, 0)
+    # A difference can be exact by luck, so each column is allowed to lose half of its digits.
+    errors = jnp.where(is_finite, errors, 0) + eps**0.5 * slopes / _ERROR_MARGIN
+
+    num_params = dimension(point)
+    by_point = _denoised(measured[:, :num_params], jnp.linalg.norm(errors[:num_params]))
+    matrix = frozen(measured.at[:, :num_params].set(by_point))
+
+    # Where JAX's own derivative is right, it is more accurate, and can be differentiated again.
+    is_confirmed = jnp.bool_(False)
+    forward, _ = linear_maps(function, inputs)
+    if forward is not None:
         basis = vary_like(jnp.eye(inputs.size, dtype=inputs.dtype), inputs)
         automatic = jax.lax.map(forward, basis).T
-        confirmed = jnp.all(jnp.linalg.norm(automatic - measured, axis=0) <= _ERROR_MARGIN * errors)
-        matrix = jnp.where(confirmed, automatic, matrix)
-    return matrix + _zero_with_slope(inputs, jnp.where(confirmed, 0, jnp.nan).astype(inputs.dtype))
+        discrepancies = jnp.linalg.norm(automatic - measured, axis=0)
+        is_confirmed = jnp.all(discrepancies <= _ERROR_MARGIN * errors)
+        matrix = jnp.where(is_confirmed, automatic, matrix)
+
+    # A second derivative of a measured matrix would silently be 0, so it is made NaN.
+    slope = jnp.where(is_confirmed, 0, jnp.nan).astype(inputs.dtype)
+    return matrix + _zero_with_slope(inputs, slope)
 
 
 @jax.custom_jvp
 def _zero_with_slope(inputs: jax.Array, slope: jax.Array) -> jax.Array:
+    """Returns 0, whose derivative by each of the `inputs` is `slope`."""
     return jnp.zeros_like(slope)
 
 
 _zero_with_slope.defjvps(lambda tangent, _, inputs, slope: slope * jnp.sum(tangent), None)
 
 
-def _measured(
+def _measured_products(
     project: Callable[..., Tree], point: Tree, data: Tree, value: Tree
 ) -> tuple[Map, Map]:
     """Returns the products with the dense derivatives by the point and by the data."""
@@ -114,7 +149,8 @@ def _measured(
         vector = ravel_pytree(leaves)[0].astype(block.dtype)
         return unravel(jnp.matmul(block, vector, precision="highest").astype(example.dtype))
 
-    by_point, by_data = matrix[:, : example.size], matrix[:, example.size :]
+    by_point = matrix[:, : example.size]
+    by_data = matrix[:, example.size :]
     return functools.partial(times, by_point), functools.partial(times, by_data)
 
 
@@ -122,8 +158,8 @@ class _Part(NamedTuple):
     """The derivatives of some leaves of the projection, which the others do not affect.
 
     Attributes:
-        leaves: the numbers of those leaves.
-        data: the numbers of the arrays of data that they read.
+        leaves: the indices of those leaves.
+        data: the indices of the arrays of data that they read.
         by_point: the derivative by the same leaves of the point.
         by_data: the derivative by those data.
     """
@@ -134,12 +170,12 @@ class _Part(NamedTuple):
     by_data: Linearization
 
 
-def _picked(arrays: list[Any], numbers: list[int]) -> list[Any]:
-    return [arrays[i] for i in numbers]
+def _picked(arrays: list[Any], indices: list[int]) -> list[Any]:
+    return [arrays[i] for i in indices]
 
 
-def _replaced(arrays: list[Any], numbers: list[int], new: list[Any]) -> list[Any]:
-    replacements = dict(zip(numbers, new, strict=True))
+def _replaced(arrays: list[Any], indices: list[int], new: list[Any]) -> list[Any]:
+    replacements = dict(zip(indices, new, strict=True))
     return [replacements.get(i, x) for i, x in enumerate(arrays)]
 
 
@@ -147,32 +183,48 @@ def _parts(
     whole: Trace, groups: list[list[int]], point: list[jax.Array], data: list[jax.Array]
 ) -> list[_Part]:
     """Differentiates independent groups of leaves: at once if JAX can, and else one by one."""
-    leaves = sorted(i for group in groups for i in group)
-    own = only_results(whole, leaves)
-    read = [i for i, is_read in enumerate(inputs_read(own)[len(point) :]) if is_read]
-    own_point, own_data = _picked(point, leaves), _picked(data, read)
+    leaf_indices = sorted(i for group in groups for i in group)
+    restricted = only_results(whole, leaf_indices)
+    reads_data = inputs_read(restricted)[len(point) :]
+    data_indices = [i for i, is_read in enumerate(reads_data) if is_read]
+    own_point = _picked(point, leaf_indices)
+    own_data = _picked(data, data_indices)
 
     def project(own_point: Tree, own_data: Tree) -> Tree:
-        return own(_replaced(point, leaves, own_point), _replaced(data, read, own_data))
+        return restricted(
+            _replaced(point, leaf_indices, own_point),
+            _replaced(data, data_indices, own_data),
+        )
 
     value = project(own_point, own_data)
 
     def linearized(of_point: Map, of_data: Map) -> _Part:
-        by_point = linearize("projection", of_point, own_point, value)
-        return _Part(leaves, read, by_point, linearize("projection", of_data, own_data, value))
+        return _Part(
+            leaves=leaf_indices,
+            data=data_indices,
+            by_point=linearize("projection", of_point, own_point, value),
+            by_data=linearize("projection", of_data, own_data, value),
+        )
 
-    part = linearized(lambda x: project(x, own_data), lambda x: project(own_point, x))
-    is_search = searches(own.jaxpr)
-    if not is_search and part.by_point.backward and part.by_data.backward:
-        return [part]
+    automatic = linearized(
+        of_point=lambda x: project(x, own_data),
+        of_data=lambda x: project(own_point, x),
+    )
+    is_search = searches(restricted.jaxpr)
+    if not is_search and automatic.by_point.backward and automatic.by_data.backward:
+        return [automatic]
+
+    # Measuring is costly, so only the groups that need it are measured.
     if len(groups) > 1:
         return [part for group in groups for part in _parts(whole, [group], point, data)]
+
     inputs = [*own_point, *own_data]
-    if dimension(inputs) <= _MOST_MEASURED and not any(map(jnp.iscomplexobj, inputs)):
-        return [linearized(*_measured(project, own_point, own_data, value))]
+    is_real = not any(map(jnp.iscomplexobj, inputs))
+    if is_real and dimension(inputs) <= _MOST_MEASURED:
+        return [linearized(*_measured_products(project, own_point, own_data, value))]
     if is_search:
         warnings.warn(_UNCHECKED, stacklevel=1)
-    return [part]
+    return [automatic]
 
 
 def projection_derivatives(
@@ -184,26 +236,34 @@ def projection_derivatives(
     parts = _parts(whole, independent_parts(whole), leaves, data)
 
     def assembled(pieces: Iterable[list[jax.Array]]) -> Tree:
-        found = leaves
+        """Joins the leaves of each part into a tree like the point."""
+        joined = leaves
         for part, piece in zip(parts, pieces, strict=True):
-            found = _replaced(found, part.leaves, piece)
-        return structure.unflatten(found)
+            joined = _replaced(joined, part.leaves, piece)
+        return structure.unflatten(joined)
 
-    def side_by_side(maps: list[Any]) -> Map | None:
-        def product(u: Tree) -> Tree:
-            pieces = (_picked(jax.tree.leaves(u), part.leaves) for part in parts)
+    def block_diagonal(maps: list[Any]) -> Map | None:
+        """Joins a map for each part into one, unless some part has none."""
+
+        def product(vector: Tree) -> Tree:
+            pieces = (_picked(jax.tree.leaves(vector), part.leaves) for part in parts)
             return assembled(map(operator.call, maps, pieces))
 
         return product if all(maps) else None
 
+    def by_data(vector: Tree) -> Tree:
+        return assembled(part.by_data(_picked(vector, part.data)) for part in parts)
+
     # The derivative of a Euclidean projection is symmetric, so either direction gives the other.
-    faces = [part.by_point for part in parts]
+    blocks = [part.by_point for part in parts]
+    forwards = [block.forward or conjugated(block.backward) for block in blocks]
+    backwards = [block.backward or conjugated(block.forward) for block in blocks]
     by_point = Linearization(
         name="projection",
         point=point,
-        value=assembled(face.value for face in faces),
-        forward=side_by_side([face.forward or conjugated(face.backward) for face in faces]),
-        backward=side_by_side([face.backward or conjugated(face.forward) for face in faces]),
-        by_hand=not all(face.forward and face.backward for face in faces),
+        value=assembled(block.value for block in blocks),
+        forward=block_diagonal(forwards),
+        backward=block_diagonal(backwards),
+        by_hand=not all(block.forward and block.backward for block in blocks),
     )
-    return by_point, lambda u: assembled(part.by_data(_picked(u, part.data)) for part in parts)
+    return by_point, by_data
