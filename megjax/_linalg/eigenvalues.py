@@ -16,25 +16,39 @@ _SWEEPS = 10
 _NUDGE = 0.3 + 0.4j
 
 
+def _wilkinson_shift(corner: jax.Array) -> jax.Array:
+    """Returns the eigenvalue of a 2 × 2 matrix that is nearer to its last entry."""
+    (a, b), (c, d) = corner
+    half_gap = (a - d) / 2
+    root = jnp.sqrt(half_gap**2 + b * c)
+    # The eigenvalues are `d + half_gap ± root`.
+    plus_is_nearer = abs(half_gap + root) < abs(half_gap - root)
+    return d + half_gap + jnp.where(plus_is_nearer, root, -root)
+
+
 def by_shifted_qr(hessenberg: jax.Array) -> jax.Array:
     """Returns the eigenvalues, by QR sweeps with Wilkinson's shift that split off the last row."""
     size = len(hessenberg)
-    index = jnp.arange(size, dtype=jnp.int32)
-    first = jax.lax.complex(hessenberg, jnp.zeros_like(hessenberg))
-    identity = jnp.eye(size, dtype=first.dtype)
+    indices = jnp.arange(size, dtype=jnp.int32)
+    matrix = jax.lax.complex(hessenberg, jnp.zeros_like(hessenberg))
+    identity = jnp.eye(size, dtype=matrix.dtype)
 
     def sweep(turn: jax.Array, matrix: jax.Array) -> jax.Array:
         last = size - 1 - turn // _SWEEPS
-        (a, b), (c, d) = jax.lax.dynamic_slice(matrix, (last - 1, last - 1), (2, 2))
-        half = (a - d) / 2
-        root = jnp.sqrt(half**2 + b * c)
-        shift = d + half + jnp.where(abs(half + root) < abs(half - root), root, -root)
-        shift += jnp.where(turn % _SWEEPS == 0, _NUDGE * c, 0)
-        active = jnp.maximum(index[:, None], index[None]) <= last
-        q, r = jnp.linalg.qr(jnp.where(active, matrix - shift * identity, identity))
-        return jnp.where(active, jnp.dot(r, q, precision="highest") + shift * identity, matrix)
+        corner = jax.lax.dynamic_slice(matrix, (last - 1, last - 1), (2, 2))
+        (_, _), (subdiagonal, _) = corner
+        nudge = jnp.where(turn % _SWEEPS == 0, _NUDGE * subdiagonal, 0)
+        shift = _wilkinson_shift(corner) + nudge
 
-    return jnp.diagonal(repeat((size - 1) * _SWEEPS, sweep, first) if size > 1 else first)
+        # Shapes are fixed, so the identity takes the place of the rows that have been split off.
+        is_active = jnp.maximum(indices[:, None], indices[None]) <= last
+        q, r = jnp.linalg.qr(jnp.where(is_active, matrix - shift * identity, identity))
+        swept = jnp.dot(r, q, precision="highest") + shift * identity
+        return jnp.where(is_active, swept, matrix)
+
+    if size > 1:
+        matrix = repeat((size - 1) * _SWEEPS, sweep, matrix)
+    return jnp.diagonal(matrix)
 
 
 def eigenvalues(hessenberg: Any) -> Any:
@@ -43,5 +57,7 @@ def eigenvalues(hessenberg: Any) -> Any:
     JAX has no routine for them on a TPU, and on a GPU it would hand each matrix to the host.
     """
     if xp.stepping:
-        return np.linalg.eigvals(hessenberg).astype(np.result_type(hessenberg, np.complex64))
+        # NumPy returns a real array if all the eigenvalues are real, and JAX never does.
+        complex_dtype = np.result_type(hessenberg, np.complex64)
+        return np.linalg.eigvals(hessenberg).astype(complex_dtype)
     return jax.lax.platform_dependent(hessenberg, cpu=jnp.linalg.eigvals, default=by_shifted_qr)

@@ -32,43 +32,60 @@ class Operator(NamedTuple):
 
     def between(self, rows: Tree, columns: Tree) -> "Operator":
         """Returns `diag(rows) J diag(columns)`. Either may be None, for 1."""
-        forward, backward = self
-        return Operator(
-            lambda u: multiply(forward(multiply(u, columns)), rows),
-            backward and (lambda u: multiply(backward(multiply(u, rows)), columns)),
-        )
+
+        def scaled(product: Map, before: Tree, after: Tree) -> Map:
+            return lambda vector: multiply(product(multiply(vector, before)), after)
+
+        forward = scaled(self.forward, before=columns, after=rows)
+        if self.backward is None:
+            return Operator(forward, backward=None)
+        return Operator(forward, backward=scaled(self.backward, before=rows, after=columns))
 
 
 def _value_of(function: Callable[..., Any], others: tuple[Any, ...]) -> Map:
     """Returns the function of its first argument alone, without any further results."""
     if others:
         return lambda params: function(params, *others)
+    # A field returns its value first, and then what it knows of its losses, and its aux.
     return lambda params: function(params)[0]
 
 
 @jit
 def _forward(function: Any, params: Tree, others: tuple[Any, ...], vector: Tree) -> Tree:
-    product = linear_maps(of_values(_value_of(function, others)), params, transposed=False)[0]
-    return product and product(vector)
+    """Returns `J u` for a stepped solve, or None if JAX has no exact product."""
+    product, _ = linear_maps(of_values(_value_of(function, others)), params, transposed=False)
+    return None if product is None else product(vector)
 
 
 @jit
 def _backward(function: Any, params: Tree, others: tuple[Any, ...], vector: Tree) -> Tree:
-    product = linear_maps(of_values(_value_of(function, others)), params)[1]
-    return product and product(vector)
+    """Returns `Jᵀ u`, likewise."""
+    _, product = linear_maps(of_values(_value_of(function, others)), params)
+    return None if product is None else product(vector)
+
+
+def _compiled(product: Any, function: Any, params: Tree, others: tuple[Any, ...]) -> Map | None:
+    """Returns `_forward` or `_backward` as a map that NumPy can call, if it has a result."""
+    if not function.offers(product, params, others, params):
+        return None
+    return lambda vector: function.through(product, params, others, vector)
 
 
 def _differences(function: Map, params: Tree, value: Tree, sizes: Tree) -> Map:
     """Returns products by finite differences, which are central unless `value` is known."""
-    # These powers balance the error of truncation against that of rounding.
-    length = epsilon(params) ** (1 / 3 if value is None else 1 / 2)
-    length = length * (1 + norm(divide(params, sizes)))
+    is_central = value is None
+    # A step h has a rounding error of `eps / h`, and a truncation error of h, or of h² if the
+    # difference is central. These powers make the two equal.
+    share = epsilon(params) ** (1 / 3 if is_central else 1 / 2)
+    length = share * (1 + norm(divide(params, sizes)))
 
-    def product(u: Tree) -> Tree:
-        step = length * reciprocal(norm(divide(u, sizes)))
-        ahead = function(combine((1, params), (step, u)))
-        behind = function(combine((1, params), (-step, u))) if value is None else value
-        return combine((1 / (2 * step if value is None else step), subtract(ahead, behind)))
+    def product(vector: Tree) -> Tree:
+        step = length * reciprocal(norm(divide(vector, sizes)))
+        ahead = function(combine((1, params), (step, vector)))
+        if not is_central:
+            return combine((1 / step, subtract(ahead, value)))
+        behind = function(combine((1, params), (-step, vector)))
+        return combine((1 / (2 * step), subtract(ahead, behind)))
 
     return product
 
@@ -91,16 +108,12 @@ def jacobian(
         sizes: the unit of each unknown, which sets the length of a difference.
         transposed: whether the transpose is wanted too.
     """
-
-    def compiled(product: Any) -> Map | None:
-        if not function.offers(product, params, others, params):  # type: ignore[attr-defined]
-            return None
-        return lambda u: function.through(product, params, others, u)  # type: ignore[attr-defined]
-
-    alone = _value_of(function, others)
+    value_at = _value_of(function, others)
     if xp.stepping:
-        forward, backward = compiled(_forward), compiled(_backward) if transposed else None
+        forward = _compiled(_forward, function, params, others)
+        backward = _compiled(_backward, function, params, others) if transposed else None
     else:
-        forward, backward = linear_maps(of_values(alone), params, transposed)
-    forward = forward or _differences(alone, params, value, sizes)
+        forward, backward = linear_maps(of_values(value_at), params, transposed)
+    if forward is None:
+        forward = _differences(value_at, params, value, sizes)
     return Operator(forward, backward)

@@ -26,10 +26,14 @@ _Axes = Sequence[int]
 
 
 def _contract(a: jax.Array, b: jax.Array, axes: tuple[_Axes, _Axes], spec: tuple) -> jax.Array:
-    """A product at full precision, which GPUs do not give float32 by default."""
+    """Sums `a * b` over `axes`, at full precision. `spec` is the sharding of the result."""
+    # On a mesh with explicit axes, JAX must be told how to shard a sum over a sharded axis.
     mesh = jax.typeof(b).sharding.mesh
     sharding = jax.NamedSharding(mesh, jax.P(*spec)) if mesh.explicit_axes else None
-    return jax.lax.dot_general(a, b, (axes, ((), ())), precision="highest", out_sharding=sharding)
+    no_batch_axes = ((), ())
+    return jax.lax.dot_general(
+        a, b, (axes, no_batch_axes), precision="highest", out_sharding=sharding
+    )
 
 
 def zero_rows(params: Tree, count: int) -> Tree:
@@ -56,31 +60,36 @@ def row_dots(rows: Tree, vector: Tree) -> Array:
     """Returns the real inner product of each row with `vector`."""
     dtype = scalar_dtype(vector)
 
-    def leaf(x: Array, v: Array) -> Array:
-        x, v = widen(x), widen(v).conj()
+    def of_leaf(stack: Array, leaf: Array) -> Array:
+        stack = widen(stack)
+        conjugate = widen(leaf).conj()
         if xp.stepping:
-            return cast(np.dot(x.reshape(len(x), v.size), v.ravel()).real, dtype)
-        return _contract(x, v, (range(1, x.ndim), range(v.ndim)), (None,)).real.astype(dtype)
+            flat_stack = stack.reshape(len(stack), leaf.size)
+            return cast(np.dot(flat_stack, conjugate.ravel()).real, dtype)
+        axes = (range(1, stack.ndim), range(leaf.ndim))
+        return _contract(stack, conjugate, axes, spec=(None,)).real.astype(dtype)
 
-    return total(leaves_of(each(leaf, rows, vector)))
+    return total(leaves_of(each(of_leaf, rows, vector)))
 
 
 def mix_rows(weights: Array, rows: Tree) -> Tree:
     """Returns the weighted sum of the rows."""
 
-    def leaf(x: Array) -> Array:
-        wide = widen(x)
-        own = cast(weights, wide.dtype)
+    def of_leaf(stack: Array) -> Array:
+        wide_stack = widen(stack)
+        wide_weights = cast(weights, wide_stack.dtype)
         if xp.stepping:
-            return cast(np.dot(own, wide.reshape(len(x), -1)).reshape(x.shape[1:]), x.dtype)
-        spec = tuple(jax.typeof(x).sharding.spec)[1:]
-        return _contract(own, wide, ((0,), (0,)), spec).astype(x.dtype)
+            flat_sum = np.dot(wide_weights, wide_stack.reshape(len(stack), -1))
+            return cast(flat_sum.reshape(stack.shape[1:]), stack.dtype)
+        # The sum is sharded as each of the rows is.
+        spec = tuple(jax.typeof(stack).sharding.spec)[1:]
+        return _contract(wide_weights, wide_stack, axes=((0,), (0,)), spec=spec).astype(stack.dtype)
 
-    return each(leaf, rows)
+    return each(of_leaf, rows)
 
 
 def get_rows(rows: Tree, first: Array | int, count: int) -> Tree:
-    """Returns `count` vectors in a row. For JAX that is a copy, and for NumPy a view."""
+    """Returns `count` consecutive vectors. For JAX that is a copy, and for NumPy a view."""
     if count == count_rows(rows):
         return rows
     if xp.stepping:
