@@ -1,19 +1,20 @@
-"""The Arnoldi process on pytrees, and least squares in its basis."""
+"""The Arnoldi process on pytrees."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from megjax._backend.arrays import put, xp
 from megjax._backend.control import everyone, loop, repeat
 from megjax._core.tree import (
+    FALSE,
     Array,
     Tree,
     combine,
     epsilon,
+    int32,
     reciprocal,
     scalar_dtype,
     scaled_norm,
@@ -22,16 +23,17 @@ from megjax._core.tree import (
     subtract,
 )
 from megjax._linalg.jacobian import Map
+from megjax._linalg.matrices import dot
 from megjax._linalg.rows import count_rows, get_row, get_rows, mix_rows, row_dots, set_row
 
 # A CPU reads a long basis this many vectors at a time, so that a step costs in proportion to the
 # rows in use. A basis of 16 steps is then one block.
-_BLOCK = 17
-# What is left of a product after orthogonalization is rounding if it is below this many epsilons
-# of the product. In half precision the share is capped instead.
-_LOST, _MOST_LOST = 100, 0.01
-# Least squares costs the cube of its size, so XLA solves it at the least of these that suffices.
-_SIZES = (32, 128)
+_BLOCK_SIZE = 17
+# The process *breaks down* if a product lies within the basis. What is left of it after
+# orthogonalization is then only rounding, which is taken to be below this many epsilons of it.
+_BREAKDOWN_ROUNDINGS = 100
+# In half precision that would be most of the product, so the share is capped at this.
+_MOST_BREAKDOWN_SHARE = 0.01
 
 
 class Krylov(NamedTuple):
@@ -58,44 +60,68 @@ class Krylov(NamedTuple):
         return self.columns.T
 
 
-def _remove_block(
-    rows: Tree, last: Array, width: int, block: Any, carry: tuple[Tree, Array]
-) -> tuple[Tree, Array]:
-    """One pass of classical Gram-Schmidt, against the rows up to `last` in a block of `width`."""
-    (vector, sizes), size = carry, count_rows(rows)
-    first = xp.minimum(block * width, size - width)  # The last block overlaps the one before.
-    index, part = first + xp.arange(width, dtype=np.int32), get_rows(rows, first, width)
-    found = xp.where((index >= block * width) & (index <= last), row_dots(part, vector), 0)
+class _Remainder(NamedTuple):
+    """A vector less its parts along some rows, and the coefficient of each of those parts."""
+
+    vector: Tree
+    coefficients: Array
+
+
+def _add_at(total: Array, start: Array, part: Array) -> Array:
+    """Adds `part` to the entries of `total` from `start` on."""
     if xp.stepping:
-        sizes[first : first + width] += found
-    else:
-        known = jax.lax.dynamic_slice_in_dim(sizes, first, width, allow_negative_indices=False)
-        sizes = jax.lax.dynamic_update_slice(
-            sizes, known + found, (first,), allow_negative_indices=False
-        )
-    return subtract(vector, mix_rows(found, part)), sizes
+        total[start : start + len(part)] += part
+        return total
+    before = jax.lax.dynamic_slice_in_dim(total, start, len(part), allow_negative_indices=False)
+    return jax.lax.dynamic_update_slice(
+        total, before + part, (start,), allow_negative_indices=False
+    )
 
 
-def orthogonalize(rows: Tree, last: Array, vector: Tree, passes: int) -> tuple[Tree, Array]:
-    """Takes from `vector` its parts along the rows up to `last`, and returns their sizes too."""
-    size = count_rows(rows)
+def _remove_block(
+    remainder: _Remainder, rows: Tree, last: Array, *, block: Array | int, block_size: int
+) -> _Remainder:
+    """One pass of classical Gram-Schmidt, against those rows of a block that are up to `last`."""
+    # The last block is moved back to fit in the stack. The rows that it then shares with the block
+    # before must not count twice.
+    own_start = block * block_size
+    start = xp.minimum(own_start, count_rows(rows) - block_size)
+    indices = start + xp.arange(block_size, dtype=np.int32)
+    is_used = (indices >= own_start) & (indices <= last)
 
-    def at_once(carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
+    block_rows = get_rows(rows, start, block_size)
+    coefficients = xp.where(is_used, row_dots(block_rows, remainder.vector), 0)
+    return _Remainder(
+        vector=subtract(remainder.vector, mix_rows(coefficients, block_rows)),
+        coefficients=_add_at(remainder.coefficients, start, coefficients),
+    )
+
+
+def _orthogonalize(rows: Tree, last: Array, vector: Tree, passes: int) -> _Remainder:
+    """Takes from `vector` its parts along the rows up to `last`."""
+    num_rows = count_rows(rows)
+
+    def at_once(remainder: _Remainder) -> _Remainder:
+        # NumPy needs no fixed shapes, and so reads only the rows in use.
+        block_size = int(last) + 1 if xp.stepping else num_rows
         for _ in range(passes):
-            carry = _remove_block(rows, last, int(last) + 1 if xp.stepping else size, 0, carry)
-        return carry
+            remainder = _remove_block(remainder, rows, last, block=0, block_size=block_size)
+        return remainder
 
-    def in_blocks(carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
-        blocks = last // _BLOCK + 1
-        remove = lambda turn, c: _remove_block(rows, last, _BLOCK, turn % blocks, c)  # noqa: E731
-        return repeat(passes * blocks, remove, carry)
+    def in_blocks(remainder: _Remainder) -> _Remainder:
+        num_blocks = last // _BLOCK_SIZE + 1
 
-    first = vector, xp.zeros(size, scalar_dtype(rows))
-    if xp.stepping or size <= _BLOCK:
-        return at_once(first)
+        def remove_next(turn: Array, remainder: _Remainder) -> _Remainder:
+            block = turn % num_blocks
+            return _remove_block(remainder, rows, last, block=block, block_size=_BLOCK_SIZE)
+
+        return repeat(passes * num_blocks, remove_next, remainder)
+
+    whole = _Remainder(vector, coefficients=xp.zeros(num_rows, scalar_dtype(rows)))
+    if xp.stepping or num_rows <= _BLOCK_SIZE:
+        return at_once(whole)
     # On an accelerator the rows that are not in use cost less than the turns of a loop would.
-    found: tuple[Tree, Array] = jax.lax.platform_dependent(first, cpu=in_blocks, default=at_once)
-    return found
+    return jax.lax.platform_dependent(whole, cpu=in_blocks, default=at_once)
 
 
 def arnoldi(
@@ -120,64 +146,58 @@ def arnoldi(
             Without it a breakdown ends the process.
         to_multiply: maps the step number and the newest row to the vector to multiply in its place.
     """
-    size, dtype, eps = count_rows(rows), scalar_dtype(rows), epsilon(rows)
-    index = xp.arange(size, dtype=np.int32)
+    num_rows = count_rows(rows)
+    dtype = scalar_dtype(rows)
+    indices = xp.arange(num_rows, dtype=np.int32)
+    breakdown_share = min(_BREAKDOWN_ROUNDINGS * epsilon(rows), _MOST_BREAKDOWN_SHARE)
 
     # Under `vmap` all members take every turn, and those that are done record nothing. A loop that
     # skipped them would copy the whole stack at each step.
     def extend(carry: tuple[Array, Krylov]) -> tuple[Array, Krylov]:
-        turn, (rows, columns, null, steps, exhausted) = carry
-        row = get_row(rows, turn)
+        turn, krylov = carry
+        is_active = (krylov.steps < max_steps) & ~krylov.exhausted
+        is_new_row = indices == turn + 1
+
+        row = get_row(krylov.rows, turn)
         image = product(row if to_multiply is None else to_multiply(turn, row))
-        vector, column = orthogonalize(rows, turn, image, passes)
-        active, length = (steps < max_steps) & ~exhausted, scaled_norm(vector)
-        # Also true of NaN, where the field has no derivative.
-        broke = ~(length**2 > min(_LOST * eps, _MOST_LOST) ** 2 * square(column))
-        length, is_next = xp.where(broke, 0, length), index == turn + 1
-        entry = xp.where(broke, 0, -xp.dot(null, column, precision="highest") / length)
-        null = xp.where(is_next & active, entry, null)
-        solved = (broke | (target**2 * square(null) > 1)) & (fresh is None)
-        vector = combine((reciprocal(length), vector))
+        remainder, coefficients = _orthogonalize(krylov.rows, turn, image, passes)
+        length = scaled_norm(remainder)
+        # The negated form is also true of NaN, where the field has no derivative.
+        breaks_down = ~(length**2 > breakdown_share**2 * square(coefficients))
+        length = xp.where(breaks_down, 0, length)
+        column = xp.where(is_new_row, length, coefficients)
+
+        # The new entry of z makes it orthogonal to the new column too.
+        null_entry = xp.where(breaks_down, 0, -dot(krylov.left_null, coefficients) / length)
+        left_null = xp.where(is_new_row & is_active, null_entry, krylov.left_null)
+        meets_target = target**2 * square(left_null) > 1
+        exhausted = (breaks_down | meets_target) & (fresh is None)
+
+        new_row = combine((reciprocal(length), remainder))
         if fresh is not None:
-            other, _ = orthogonalize(rows, turn, fresh(turn), passes)
-            vector = select(broke, combine((reciprocal(scaled_norm(other)), other)), vector)
-        columns = put(columns, turn, xp.where(active, xp.where(is_next, length, column), 0))
-        steps, exhausted = steps + active.astype(np.int32), xp.where(active, solved, exhausted)
-        return turn + 1, Krylov(set_row(rows, turn + 1, vector), columns, null, steps, exhausted)
+            random, _ = _orthogonalize(krylov.rows, turn, fresh(turn), passes)
+            random_row = combine((reciprocal(scaled_norm(random)), random))
+            new_row = select(breaks_down, random_row, new_row)
+
+        extended = Krylov(
+            rows=set_row(krylov.rows, turn + 1, new_row),
+            columns=put(krylov.columns, turn, xp.where(is_active, column, 0)),
+            left_null=left_null,
+            steps=krylov.steps + is_active.astype(np.int32),
+            exhausted=xp.where(is_active, exhausted, krylov.exhausted),
+        )
+        return turn + 1, extended
 
     def goes_on(carry: tuple[Array, Krylov]) -> Array:
-        return ~everyone((carry[1].steps >= max_steps) | carry[1].exhausted)
+        _, krylov = carry
+        return ~everyone((krylov.steps >= max_steps) | krylov.exhausted)
 
-    zero, null = np.int32(0), (index == 0).astype(dtype)
-    first = Krylov(rows, xp.zeros((size - 1, size), dtype), null, zero, np.False_)
-    return loop(goes_on, extend, (zero, first))[1]
-
-
-def ridge_solve(columns: Array, wanted: Array, ridge: Array) -> Array:
-    """Minimizes `|H y - b|² + |ridge y|²` for each row b of `wanted`, given H's `columns`."""
-    # The triangular factor of `[[H, b], [ridge I, 0]]` holds the problem in solvable form.
-    size, part = len(columns), xp.concatenate([columns, wanted])
-    stacked = xp.concatenate([part, ridge * xp.eye(len(part), size, dtype=part.dtype)], 1)
-    factor = xp.linalg.qr(stacked.T, mode="raw")[0].T
-    upper, right = xp.triu(factor[:size, :size]), factor[:size, size:]
-    if xp.stepping:
-        return np.linalg.solve(upper, right).T
-    return jax.lax.linalg.triangular_solve(upper, right, left_side=True).T
-
-
-def least_squares(columns: Array, steps: Array, wanted: Array, ridge: Array) -> Array:
-    """`ridge_solve` for Arnoldi's matrix.
-
-    Only the first `steps` columns are in use. Each y is padded to the length of the basis.
-    """
-    most = len(columns)
-
-    def at_size(size: int) -> Array:
-        found = ridge_solve(columns[:size, : size + 1], wanted[:, : size + 1], ridge)
-        return xp.concatenate([found, xp.zeros((len(wanted), most + 1 - size), found.dtype)], 1)
-
-    if xp.stepping:
-        return at_size(max(int(steps), 1))
-    sizes = [size for size in _SIZES if 1.5 * size <= most] + [most]
-    exceeded = sum((steps > size).astype(jnp.int32) for size in sizes[:-1])
-    return jax.lax.switch(exceeded, [lambda size=size: at_size(size) for size in sizes])
+    first = Krylov(
+        rows=rows,
+        columns=xp.zeros((num_rows - 1, num_rows), dtype),
+        left_null=(indices == 0).astype(dtype),
+        steps=int32(0),
+        exhausted=FALSE,
+    )
+    _, last = loop(goes_on, extend, (int32(0), first))
+    return last

@@ -5,105 +5,38 @@ singular, and LU would send their prices so far out that no digit of the params 
 """
 
 import dataclasses
-import itertools
 
 import jax
-import numpy as np
 
 from megjax._backend.arrays import put, xp
-from megjax._backend.control import map_rows, repeat, vary_like
-from megjax._core.tree import (
-    Array,
-    Tree,
-    cast,
-    dimension,
-    finite_part,
-    flatten,
-    norm,
-    reciprocal,
-    scalar_dtype,
-    square,
-)
-from megjax._linalg.arnoldi import ridge_solve
-from megjax._linalg.jacobian import Map
-from megjax._linalg.linear import (
-    SKETCH_SIZE,
-    Direction,
-    Model,
-    Sketch,
-    System,
-    ridge,
-    shifted_direction,
-)
+from megjax._backend.control import repeat
+from megjax._core.tree import TRUE, Array, int32, norm, reciprocal, square
+from megjax._linalg.direct import ridge, ridge_solve
+from megjax._linalg.linear import SKETCH_SIZE, Direction, Model, Sketch, System, square_sketch
+from megjax._linalg.matrices import as_tree, as_vector, dot, matrix_of
 from megjax._linalg.noise import noise_like
-
-
-def as_vector(tree: Tree) -> Array:
-    """Returns the entries as one real vector, with two for each complex one."""
-    leaves = jax.tree.leaves(tree)
-    parts = [part for x in leaves for part in ((x.real, x.imag) if x.dtype.kind == "c" else (x,))]
-    return xp.concatenate([cast(part, scalar_dtype(tree)).reshape(-1) for part in parts])
-
-
-def as_tree(vector: Array, like: Tree) -> Tree:
-    """The inverse of `as_vector`."""
-    leaves, structure = flatten(like)
-    edges = itertools.pairwise([0, *itertools.accumulate(map(dimension, leaves))])
-
-    def leaf(part: Array, like: Array) -> Array:
-        part = cast(part, like.dtype)
-        if like.dtype.kind == "c":
-            part = part[: like.size] + 1j * part[like.size :]
-        return part.reshape(like.shape)
-
-    parts = (vector[start:stop] for start, stop in edges)
-    return structure.unflatten(map(leaf, parts, leaves))
-
-
-def matrix_of(product: Map, like: Tree) -> Array:
-    """Returns the matrix of a linear map on trees such as `like`, with 0 where it is not finite."""
-    axes = vary_like(xp.eye(dimension(like), dtype=scalar_dtype(like)), like)
-    columns = map_rows(lambda axis: as_vector(product(as_tree(axis, like))), axes)
-    return finite_part(columns.T)
-
-
-def solve_rows(matrix: Array, sides: Array) -> Array:
-    """Solves `matrix y = b` by LU for each row b of `sides`. A singular matrix gives no number."""
-    try:
-        return xp.linalg.solve(matrix, sides.T).T
-    except np.linalg.LinAlgError:
-        return sides * np.nan
-
-
-def runaway_on_diagonal(matrix: Array) -> Array:
-    """Returns the greatest rate at which the dynamics run away along one param, or 0."""
-    # A negative diagonal entry is a loss that curves downwards along one of its own params.
-    # Entries of opposite signs across the diagonal turn the dynamics instead.
-    own = xp.diagonal(matrix)
-    turning = xp.sqrt(xp.maximum(own**2 - (matrix * matrix.T).sum(1), 0))
-    rates = -own - turning
-    return xp.where(rates > 100 * ridge(abs(matrix).max(1)), rates, 0).max()
+from megjax._linalg.shift import runaway_on_diagonal, shifted_direction
 
 
 def sketch_of(matrix: Array) -> Sketch:
     """Returns the matrix itself if it is small, and else its part within a Krylov space."""
-    size, shown = len(matrix), min(len(matrix), SKETCH_SIZE)
+    size = len(matrix)
+    if size <= SKETCH_SIZE:
+        return square_sketch(matrix, steps=int32(size))
 
-    def dot(a: Array, b: Array) -> Array:
-        return xp.dot(a, b, precision="highest")
-
-    def extend(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def extend(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, vector = carry
-        for _ in range(2):  # After the second pass, even a vector of rounding errors is orthogonal.
+        # After a second pass of Gram-Schmidt, even a vector of rounding errors is orthogonal.
+        for _ in range(2):
             vector = vector - dot(dot(basis, vector), basis)
             vector = vector * reciprocal(norm(vector))
-        return put(basis, i, vector), dot(matrix, vector)
+        return put(basis, index, vector), dot(matrix, vector)
 
-    if size > shown:
-        first = xp.zeros((shown, size), matrix.dtype), noise_like(matrix[0], 0)
-        basis = repeat(shown, extend, first)[0]
-        matrix = dot(basis, dot(matrix, basis.T))
-    return Sketch(xp.concatenate([matrix, xp.zeros((1, shown), matrix.dtype)]), np.int32(shown))
+    empty_basis = xp.zeros((SKETCH_SIZE, size), matrix.dtype)
+    first_vector = noise_like(matrix[0], 0)
+    basis, _ = repeat(SKETCH_SIZE, extend, (empty_basis, first_vector))
+    restricted = dot(basis, dot(matrix, basis.T))
+    return square_sketch(restricted, steps=int32(SKETCH_SIZE))
 
 
 @jax.tree_util.register_static
@@ -126,28 +59,45 @@ class Dense:
 
     def model(self, system: System) -> Model:
         matrix = matrix_of(system.product, system.residual)
-        products = xp.where(system.most_products > 0, np.int32(self.size), np.int32(0))
-        return Model(matrix, products, np.True_, abs(matrix).max(), sketch_of(matrix))
+        return Model(
+            held=matrix,
+            products=xp.where(system.most_products > 0, int32(self.size), int32(0)),
+            finished=TRUE,
+            steepness=abs(matrix).max(),
+            sketch=sketch_of(matrix),
+        )
 
     def direction(self, system: System, model: Model, radius: Array, nearby: Array) -> Direction:
-        matrix, wanted = model.held, -as_vector(system.residual)
+        matrix = model.held
+        rhs = -as_vector(system.residual)
         identity = xp.eye(self.size, dtype=matrix.dtype)
-        sides = lambda weights: xp.stack([weights * wanted, noise_like(wanted, 0)])  # noqa: E731
 
         def solve(shift: Array) -> tuple[Array, Array, Array]:
-            # With even rows and columns, one ridge suits the matrix in any units.
+            # Once each row and column has a largest entry of 1, one ridge suits any units.
             shifted = matrix + shift * identity
-            row_factors = reciprocal(abs(shifted).max(1))
-            shifted = row_factors[:, None] * shifted
-            column_factors = reciprocal(abs(shifted).max(0))
-            columns = (shifted * column_factors[None]).T
-            move, probe = ridge_solve(columns, sides(row_factors), ridge(xp.ones_like(shift)))
-            move = column_factors * move
-            change = xp.dot(matrix, move, precision="highest")
-            return move, change, xp.sqrt(square(probe) / self.size) * reciprocal(model.steepness)
+            row_factors = reciprocal(abs(shifted).max(axis=1))
+            scaled = row_factors[:, None] * shifted
+            column_factors = reciprocal(abs(scaled).max(axis=0))
+            scaled = scaled * column_factors[None]
 
-        runaway = runaway_on_diagonal(matrix)
-        image = xp.dot(matrix, wanted, precision="highest")
-        found = shifted_direction(solve, wanted, image, runaway, radius, nearby)
-        move, change = (as_tree(x, system.residual) for x in (found.move, found.change))
-        return found._replace(move=move, change=change)
+            sides = xp.stack([row_factors * rhs, noise_like(rhs, 0)])
+            scaled_move, noise_solution = ridge_solve(scaled.T, sides, ridge(xp.ones_like(shift)))
+            move = column_factors * scaled_move
+
+            # The scaled matrix magnifies a random right-hand side by about its condition number.
+            condition = xp.sqrt(square(noise_solution) / self.size)
+            inverse_norm = condition * reciprocal(model.steepness)
+            return move, dot(matrix, move), inverse_norm
+
+        direction = shifted_direction(
+            solve,
+            rhs=rhs,
+            rhs_image=dot(matrix, rhs),
+            known_rate=runaway_on_diagonal(matrix),
+            radius=radius,
+            nearby=nearby,
+        )
+        return direction._replace(
+            move=as_tree(direction.move, system.residual),
+            change=as_tree(direction.change, system.residual),
+        )

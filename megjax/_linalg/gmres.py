@@ -3,8 +3,8 @@
 One basis serves every σ, since that changes only the diagonal of the small matrix.
 
 A basis that is too short for a system has to start again, and then loses the slow directions that
-it had found. The solution before points along those, so it takes the place of the last vector. This
-is LGMRES (Baker, Jessup and Manteuffel, 2005), which ill-conditioned games need.
+it had found. The previous solution points along those, so it takes the place of the last vector.
+This is LGMRES (Baker, Jessup and Manteuffel, 2005), which ill-conditioned games need.
 """
 
 import dataclasses
@@ -25,22 +25,17 @@ from megjax._core.tree import (
     square,
     subtract,
 )
-from megjax._linalg.arnoldi import arnoldi, least_squares
-from megjax._linalg.linear import (
-    SKETCH_SIZE,
-    Direction,
-    Model,
-    Sketch,
-    System,
-    ridge,
-    shifted_direction,
-)
+from megjax._linalg.arnoldi import Krylov, arnoldi
+from megjax._linalg.direct import least_squares, ridge
+from megjax._linalg.linear import SKETCH_SIZE, Direction, Model, Sketch, System
+from megjax._linalg.matrices import dot
 from megjax._linalg.noise import noise_like
 from megjax._linalg.rows import get_row, mix_rows, set_row, zero_rows
+from megjax._linalg.shift import shifted_direction
 
 
 def _last_vector(previous: Tree, row: Tree) -> Tree:
-    """Returns the direction of the solution before, or the basis's own `row` if there is none."""
+    """Returns the direction of the previous solution, or the basis's own `row` if there is none."""
     length = norm(previous)
     return select(length > 0, combine((reciprocal(length), previous)), row)
 
@@ -64,42 +59,76 @@ class Gmres:
     needs_scales = True
 
     def model(self, system: System) -> Model:
-        basis = self.most_products
+        basis_size = self.most_products
 
         def to_multiply(turn: Array, row: Tree) -> Tree:
-            return select(turn == basis - 1, _last_vector(system.previous, row), row)
+            is_last = turn == basis_size - 1
+            return select(is_last, _last_vector(system.previous, row), row)
 
+        rows = zero_rows(system.residual, basis_size + 1)
         krylov = arnoldi(
             system.product,
-            set_row(zero_rows(system.residual, basis + 1), 0, system.residual),
-            xp.minimum(system.most_products, basis),
+            rows=set_row(rows, 0, system.residual),
+            max_steps=xp.minimum(system.most_products, basis_size),
             target=system.target,
             passes=self.passes,
             to_multiply=to_multiply if self.keeps_previous else None,
         )
         krylov = krylov._replace(columns=finite_part(krylov.columns))
-        shown = min(basis - self.keeps_previous, SKETCH_SIZE)
-        sketch = Sketch(krylov.hessenberg[: shown + 1, :shown], xp.minimum(krylov.steps, shown))
-        finished = krylov.exhausted | ((krylov.steps == basis) & (not self.keeps_previous))
-        return Model(krylov, krylov.steps, finished, abs(krylov.columns).max(), sketch)
+
+        # The column of the previous solution is no step of Arnoldi's, so the sketch leaves it out.
+        num_arnoldi_steps = basis_size - 1 if self.keeps_previous else basis_size
+        sketch_size = min(num_arnoldi_steps, SKETCH_SIZE)
+        sketch = Sketch(
+            matrix=krylov.hessenberg[: sketch_size + 1, :sketch_size],
+            steps=xp.minimum(krylov.steps, sketch_size),
+        )
+        spans_everything = (krylov.steps == basis_size) & (not self.keeps_previous)
+        return Model(
+            held=krylov,
+            products=krylov.steps,
+            finished=krylov.exhausted | spans_everything,
+            steepness=abs(krylov.columns).max(),
+            sketch=sketch,
+        )
 
     def direction(self, system: System, model: Model, radius: Array, nearby: Array) -> Direction:
-        rows, columns, _, steps, _ = model.held
-        in_use = cast(np.arange(len(columns), dtype=np.int32) < steps, columns.dtype)
-        diagonal = xp.eye(*columns.shape, dtype=columns.dtype) * in_use[:, None]
-        wanted = -xp.eye(1, columns.shape[1], dtype=columns.dtype)[0]
-        sides = xp.stack([wanted, noise_like(wanted, 0) * diagonal.sum(0)])
+        krylov: Krylov = model.held
+        columns = krylov.columns
+        dtype = columns.dtype
+        num_columns, num_rows = columns.shape
+
+        # The system is solved in the coordinates of the basis, whose first vector is r.
+        rhs = -xp.eye(1, num_rows, dtype=dtype)[0]
+        is_used = cast(np.arange(num_columns, dtype=np.int32) < krylov.steps, dtype)
+        identity = xp.eye(num_columns, num_rows, dtype=dtype) * is_used[:, None]
+        # The solution for a random right-hand side shows the norm of the inverse.
+        noise = noise_like(rhs, 0) * identity.sum(axis=0)
+        sides = xp.stack([rhs, noise])
 
         def solve(shift: Array) -> tuple[Array, Array, Array]:
-            least = ridge(xp.maximum(model.steepness, shift))
-            move, probe = least_squares(columns + shift * diagonal, steps, sides, least)
-            change = xp.dot(move[:-1], columns, precision="highest")
-            return move, change, xp.sqrt(square(probe))
+            move, noise_solution = least_squares(
+                columns + shift * identity,
+                krylov.steps,
+                sides,
+                ridge=ridge(xp.maximum(model.steepness, shift)),
+            )
+            change = dot(move[:-1], columns)
+            return move, change, xp.sqrt(square(noise_solution))
 
-        found = shifted_direction(solve, wanted, -columns[0], wanted.dtype.type(0), radius, nearby)
-        move, change = mix_rows(found.move, rows), mix_rows(found.change, rows)
+        in_basis = shifted_direction(
+            solve,
+            rhs=rhs,
+            rhs_image=-columns[0],
+            known_rate=dtype.type(0),
+            radius=radius,
+            nearby=nearby,
+        )
+        move = mix_rows(in_basis.move, krylov.rows)
+        change = mix_rows(in_basis.change, krylov.rows)
         if self.keeps_previous:
-            row = get_row(rows, self.most_products - 1)
-            exchange = subtract(_last_vector(system.previous, row), row)
-            move = combine((1, move), (found.move[-2], exchange))
-        return found._replace(move=move, change=change)
+            # The last coefficient belongs to the vector that was multiplied in place of its row.
+            last_row = get_row(krylov.rows, self.most_products - 1)
+            correction = subtract(_last_vector(system.previous, last_row), last_row)
+            move = combine((1, move), (in_basis.move[-2], correction))
+        return in_basis._replace(move=move, change=change)

@@ -1,28 +1,20 @@
-"""What the three linear solvers share: their interface, and how a shift shortens a step.
+"""The interface of the three linear solvers.
 
 Each solves `(A + σ I) y = -r` for a unit vector r. They differ in what they hold of A: `dense` has
 the matrix, `gmres` a long Krylov basis, and `meg` a few vectors.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
 from megjax._backend.arrays import xp
-from megjax._backend.control import loop, vary_like
-from megjax._core.coefficients import on_plane, runaway_rate
-from megjax._core.tree import Array, Tree, finfo, reciprocal, select, square
+from megjax._core.tree import Array, Tree
 from megjax._linalg.jacobian import Map
 
 # A solver sums up A in a small matrix of this many columns, whose eigenvalues are near A's outer
 # ones. So many steps of Arnoldi find those to within 3%.
 SKETCH_SIZE = 16
-# The search for a shift solves the small system at most so many times.
-_MOST_SHIFTS = 8
-# With σ at twice the rate of dynamics that run away, the step would be as long as Newton's. A field
-# that grows exponentially would then miss its prediction by 72%, and at this factor by 28%.
-FOLLOWING = 2.5
+# A residual is a sum of a few terms, so it is known only to this many rounding errors of them.
+RESIDUAL_ROUNDINGS = 4
 
 
 class System(NamedTuple):
@@ -46,10 +38,21 @@ class System(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    """A matrix with one more row than columns, of which the first `steps` sum up A."""
+    """A small matrix whose eigenvalues estimate those of A.
+
+    Attributes:
+        matrix: it has one more row than columns, as Arnoldi's matrix does.
+        steps: the number of its columns that are in use.
+    """
 
     matrix: Array
     steps: Array
+
+
+def square_sketch(matrix: Array, steps: Array) -> Sketch:
+    """Returns a square matrix as a `Sketch`, whose last row is 0."""
+    last_row = xp.zeros((1, len(matrix)), matrix.dtype)
+    return Sketch(xp.concatenate([matrix, last_row]), steps)
 
 
 class Model(NamedTuple):
@@ -60,7 +63,7 @@ class Model(NamedTuple):
         products: the number of products that it took.
         finished: whether it met the target, or more products would add nothing.
         steepness: about the norm of A.
-        sketch: see `Sketch`.
+        sketch: a small matrix with about the outer eigenvalues of A.
     """
 
     held: Any
@@ -78,7 +81,7 @@ class Direction(NamedTuple):
         change: `A y`.
         length: `|y|`.
         damped: whether the radius called for a shift.
-        follows: whether the dynamics run away, and a shift made the move go with them.
+        follows: whether the dynamics run away, and a shift made the move go with them. See `shift`.
         inverse: about the norm of the inverse of A.
     """
 
@@ -121,90 +124,3 @@ class LinearSolver(Protocol):
 
         Such a solver also makes it go with the dynamics, unless it is shorter than `nearby`.
         """
-
-
-def ridge(size: Array) -> Array:
-    """Returns a shift just above the rounding of a matrix of this size, which may be singular."""
-    info = finfo(size.dtype)
-    return info.eps**0.85 * size + info.tiny**0.5
-
-
-def runaway_along(move: Array, change: Array, wanted: Array, image: Array, known: Array) -> Array:
-    """Returns the rate at which the dynamics run away, from `known` up.
-
-    It looks within the plane of `move` and the unit vector `wanted`, which A maps to `change` and
-    `image`.
-    """
-    eps, shrink = float(finfo(wanted.dtype).eps), reciprocal(xp.sqrt(square(move)))
-    plane, images = xp.stack([shrink * move, wanted]), xp.stack([shrink * change, image])
-    moves, mixed = (xp.dot(plane, x.T, precision="highest") for x in (plane, images))
-    return xp.fmax(known, runaway_rate(*on_plane(moves, mixed, eps), eps))
-
-
-class _Search(NamedTuple):
-    """The search for σ, which is the sum of two parts.
-
-    Attributes:
-        tries: the number of solves.
-        following: the part that makes the move go with the dynamics.
-        shortening: the part that keeps it within the radius.
-        found: the latest solution.
-        over: whether that will do.
-    """
-
-    tries: Array
-    following: Array
-    shortening: Array
-    found: Direction
-    over: Array
-
-
-def shifted_direction(
-    solve: Callable[[Array], tuple[Array, Array, Array]],
-    wanted: Array,
-    image: Array,
-    runaway: Array,
-    radius: Array,
-    nearby: Array,
-) -> Direction:
-    """Returns the solution for the least σ that `LinearSolver.direction` allows, in coordinates.
-
-    Args:
-        solve: maps σ to the vectors y and `A y`, and to the norm of the inverse.
-        wanted: the vector `-r`.
-        image: A times that.
-        runaway: the rate at which the dynamics are known to run away.
-        radius: as in `LinearSolver.direction`.
-        nearby: likewise.
-    """
-    like = xp.zeros_like(wanted)
-
-    def try_shift(last: _Search) -> _Search:
-        move, change, inverse = solve(last.following + last.shortening)
-        length = xp.fmin(xp.sqrt(square(move)), np.inf)
-        is_first, damped = last.tries == 0, last.shortening > 0
-
-        # Newton's step goes against any dynamics that run away. A σ above their rate turns it.
-        rate = runaway_along(move, change, wanted, image, runaway)
-        turns_round = is_first & (rate > 0) & (length > nearby)
-        following = xp.where(turns_round, FOLLOWING * rate, last.following)
-
-        # On a monotone system, σ = 1 / radius is enough. From there σ falls towards the least that
-        # is enough, without passing it, because `σ |y|` rises with σ.
-        share = length / radius
-        shortening = xp.where(damped, last.shortening * xp.minimum(share, 4), 1 / radius)
-        fits = (share <= 1) & (~damped | (share >= 0.5))
-        inverse = xp.where(is_first, inverse, last.found.inverse)
-        return _Search(
-            tries=last.tries + 1,
-            following=following,
-            shortening=xp.where(turns_round, 0, shortening),
-            found=Direction(move, change, length, damped, following > 0, inverse),
-            over=(fits & ~turns_round) | (last.tries + 1 >= _MOST_SHIFTS),
-        )
-
-    zero = like.dtype.type(0)
-    nothing = Direction(like, like, zero, np.False_, np.False_, zero)
-    first = vary_like(_Search(np.int32(0), zero, zero, nothing, np.False_), image, runaway, radius)
-    found = loop(lambda search: ~search.over, try_shift, first).found
-    return select(xp.isfinite(found.length), found, nothing)
