@@ -16,6 +16,7 @@ Reading a trace:
 - `dataflow`: what each result follows from.
 - `work`: what a call costs.
 - `values`: a function without the `stop_gradient`s and rules that would falsify its Jacobian.
+- `custom_rules`: whether its linear part holds a `custom_vjp`, which cannot run forwards.
 - `traits`: its meshes, callbacks and random keys.
 - `integers`: where its whole numbers overflow.
 - `digest`: a hash of what it computes.

@@ -148,9 +148,9 @@ def certify(
         origin,
         on_plateau,
         limit=tolerances.limit,
-        budget=budget - probes.count,
+        budget=budget - probes.num_evals,
     )
     return probes._replace(
         error=xp.where(is_spurious, np.inf, probes.error),
-        count=probes.count + search_evals,
+        num_evals=probes.num_evals + search_evals,
     )

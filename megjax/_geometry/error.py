@@ -166,19 +166,19 @@ class Probes(NamedTuple):
         rise: the greatest increase of each entry of the field, over the probes' `share`.
         fall: its greatest decrease, likewise.
         inward: under a projection, the sum of the latest two moves. It is 0 off the bounds.
-        count: the number of evaluations.
+        num_evals: the number of evaluations.
         error: the backward error, or infinity if probing ended before a pair was complete.
-        overall: the error by norms, which is quick to measure but can hide an entry.
-        reach: the norm of the residual at which `overall` would be 1.
+        normwise_error: the error by norms, which is quick to measure but can hide an entry.
+        reach: the norm of the residual at which `normwise_error` would be 1.
         done: whether further probes are needless.
     """
 
     rise: Tree
     fall: Tree
     inward: Tree
-    count: Array  # type: ignore[assignment]  # It hides `tuple.count`.
+    num_evals: Array
     error: Array
-    overall: Array
+    normwise_error: Array
     reach: Array
     done: Array
 
@@ -214,8 +214,8 @@ def _greatest_change(
     return xp.maximum(so_far, xp.where(is_long, not_constant, signed))
 
 
-def _overall_error(errors: Tree, unit_residual: Tree) -> tuple[Array, Array]:
-    """Returns `Probes.overall` and `Probes.reach`, from the results of `entry_errors`."""
+def _normwise_error(errors: Tree, unit_residual: Tree) -> tuple[Array, Array]:
+    """Returns `Probes.normwise_error` and `Probes.reach`, from the results of `entry_errors`."""
     scale = reciprocal(peak(unit_residual))  # It keeps the squares in range.
     unit_norm = scaled_norm(unit_residual, scale)
     residual_norm = scaled_norm(multiply(errors, unit_residual), scale)
@@ -247,7 +247,7 @@ def probe(
 
     def probe_once(probes: Probes) -> Probes:
         probes, center, center_size = pinned((probes, point, size))
-        index = probes.count - num_long
+        index = probes.num_evals - num_long
         is_long = index < 0
         round_index = index // round_length
         kind = index % round_length
@@ -276,12 +276,12 @@ def probe(
         slope = select(is_long, zeros_like(slope), slope)
         errors, unit_residual = entry_errors(problem, center, value, center_size, slope, share)
         error = xp.where(has_pair, peak(errors), np.inf)
-        overall, unit_norm = _overall_error(errors, unit_residual)
+        normwise_error, unit_norm = _normwise_error(errors, unit_residual)
 
-        is_far_off = overall > _HOPELESS_RATIO * share
+        is_far_off = normwise_error > _HOPELESS_RATIO * share
         is_hopeless = (index == 0) & is_in_domain & is_far_off & may_end_early
         # A point that passes, and is not even good `enough` as a whole, has nothing more to show.
-        merely_passes = (error <= share) & (overall > enough)
+        merely_passes = (error <= share) & (normwise_error > enough)
         is_settled = ((error <= enough) | merely_passes) & may_end_early
 
         inward = probes.inward
@@ -290,14 +290,14 @@ def probe(
             completes_pair = ~is_long & (kind == _BACKWARD)
             inward = combine((1, subtract(moved, center)), (completes_pair, inward))
 
-        count = probes.count + 1
+        count = probes.num_evals + 1
         return Probes(
             rise=rise,
             fall=fall,
             inward=inward,
-            count=count,
+            num_evals=count,
             error=error,
-            overall=overall,
+            normwise_error=normwise_error,
             reach=unit_norm,
             done=is_hopeless | is_settled | (count >= max_evals),
         )
@@ -308,9 +308,9 @@ def probe(
         rise=no_change,
         fall=no_change,
         inward=zeros_like(point) if has_projection else None,
-        count=int32(0),
+        num_evals=int32(0),
         error=dtype.type(np.inf),
-        overall=dtype.type(1),
+        normwise_error=dtype.type(1),
         reach=dtype.type(0),
         done=max_evals <= 0,
     )

@@ -25,16 +25,16 @@ class Forces(NamedTuple):
     Attributes:
         value: the field there.
         natural: the natural residual vector there.
-        own: the size of the players' own force.
+        players_force: the size of the players' own force.
         overwhelmed: whether the prices, with signs that do not cancel, push far harder than that.
-        count: the number of evaluations.
+        num_evals: the number of evaluations.
     """
 
     value: Tree
     natural: Tree
-    own: Array
+    players_force: Array
     overwhelmed: Array
-    count: Array  # type: ignore[assignment]  # It hides `tuple.count`.
+    num_evals: Array
 
 
 class _Evaluations(NamedTuple):
@@ -87,7 +87,7 @@ def weigh_forces(problem: Problem, point: Tree, value: Tree, count: Array) -> Fo
     return Forces(
         value=last.value,
         natural=natural,
-        own=own_force,
+        players_force=own_force,
         overwhelmed=last.price_force > _OVERWHELMING_RATIO * own_force,
-        count=first.remaining,
+        num_evals=first.remaining,
     )

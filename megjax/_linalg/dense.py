@@ -63,7 +63,7 @@ class Dense:
             held=matrix,
             products=xp.where(system.most_products > 0, int32(self.size), int32(0)),
             finished=TRUE,
-            steepness=abs(matrix).max(),
+            matrix_norm=abs(matrix).max(),
             sketch=sketch_of(matrix),
         )
 
@@ -86,7 +86,7 @@ class Dense:
 
             # The scaled matrix magnifies a random right-hand side by about its condition number.
             condition = xp.sqrt(square(noise_solution) / self.size)
-            inverse_norm = condition * reciprocal(model.steepness)
+            inverse_norm = condition * reciprocal(model.matrix_norm)
             return move, dot(matrix, move), inverse_norm
 
         direction = shifted_direction(

@@ -88,7 +88,7 @@ class Gmres:
             held=krylov,
             products=krylov.steps,
             finished=krylov.exhausted | spans_everything,
-            steepness=abs(krylov.columns).max(),
+            matrix_norm=abs(krylov.columns).max(),
             sketch=sketch,
         )
 
@@ -111,7 +111,7 @@ class Gmres:
                 columns + shift * identity,
                 krylov.steps,
                 sides,
-                ridge=ridge(xp.maximum(model.steepness, shift)),
+                ridge=ridge(xp.maximum(model.matrix_norm, shift)),
             )
             change = dot(move[:-1], columns)
             return move, change, xp.sqrt(square(noise_solution))

@@ -62,14 +62,14 @@ class Model(NamedTuple):
         held: its own arrays, from which it makes a `Direction`.
         products: the number of products that it took.
         finished: whether it met the target, or more products would add nothing.
-        steepness: about the norm of A.
+        matrix_norm: about the norm of A.
         sketch: a small matrix with about the outer eigenvalues of A.
     """
 
     held: Any
     products: Array
     finished: Array
-    steepness: Array
+    matrix_norm: Array
     sketch: Sketch
 
 
@@ -82,7 +82,7 @@ class Direction(NamedTuple):
         length: `|y|`.
         damped: whether the radius called for a shift.
         follows: whether the dynamics run away, and a shift made the move go with them. See `shift`.
-        inverse: about the norm of the inverse of A.
+        inverse_norm: about the norm of the inverse of A.
     """
 
     move: Tree
@@ -90,7 +90,7 @@ class Direction(NamedTuple):
     length: Array
     damped: Array
     follows: Array
-    inverse: Array
+    inverse_norm: Array
 
 
 class LinearSolver(Protocol):

@@ -99,7 +99,7 @@ def _sketch(early_moments: Array, steps: Array, shift: Array, eps: float) -> Ske
     return square_sketch(matrix, steps=2 * xp.minimum(steps, num_blocks))
 
 
-def _steepness(early_moments: Array) -> Array:
+def _matrix_norm(early_moments: Array) -> Array:
     """Returns the most by which B stretched the residual of an early step."""
     r_r = early_moments[:, _Moments._fields.index("r_r")]
     once_once = early_moments[:, _Moments._fields.index("once_once")]
@@ -208,7 +208,7 @@ class Meg:
             held=(last.solution, last.residual),
             products=2 * last.steps,
             finished=last.finished,
-            steepness=_steepness(early_moments),
+            matrix_norm=_matrix_norm(early_moments),
             sketch=_sketch(early_moments, last.steps, system.shift, epsilon(system.residual)),
         )
 
@@ -223,5 +223,5 @@ class Meg:
             length=length,
             damped=FALSE,
             follows=FALSE,
-            inverse=length,  # The inverse has stretched the unit vector r to this length.
+            inverse_norm=length,  # The inverse has stretched the unit vector r to this length.
         )

@@ -124,7 +124,7 @@ def shifted_direction(
             length=length,
             damped=is_damped,
             follows=runaway_shift > 0,
-            inverse=xp.where(is_unshifted, inverse_norm, search.direction.inverse),
+            inverse_norm=xp.where(is_unshifted, inverse_norm, search.direction.inverse_norm),
         )
         tries = search.tries + 1
         return _Search(
@@ -143,7 +143,7 @@ def shifted_direction(
         length=zero,
         damped=FALSE,
         follows=FALSE,
-        inverse=zero,
+        inverse_norm=zero,
     )
     first = _Search(
         tries=int32(0),

@@ -30,7 +30,7 @@ _MOST_TRIES = 3
 _TARGET_MARGIN = 0.1
 
 
-class Wishes(NamedTuple):
+class Requirements(NamedTuple):
     """The requirements that a damped step puts to its linear model.
 
     Attributes:
@@ -66,7 +66,7 @@ class _Search(NamedTuple):
     done: Array
 
 
-def bounded_model(game: Problem, origin: Origin, wishes: Wishes) -> Model:
+def bounded_model(game: Problem, origin: Origin, required: Requirements) -> Model:
     """Returns the model of the field times `origin.scale`, which holds its one `Direction`.
 
     The step solves the linearized game with σ added to its Jacobian. σ is raised if the step would
@@ -101,18 +101,18 @@ def bounded_model(game: Problem, origin: Origin, wishes: Wishes) -> Model:
             unscaled_params,
             unscaled_value,
             matrix=shifted / row_factors[:, None] / column_factors[None],
-            target=_TARGET_MARGIN * wishes.target,
+            target=_TARGET_MARGIN * required.target,
             wanted=~search.done,
         )
         move = path.move / column_factors
 
         # On a monotone game this σ keeps the step within the radius.
-        radius_shift = reciprocal(origin.scale * wishes.radius)
+        radius_shift = reciprocal(origin.scale * required.radius)
         larger_shift = xp.maximum(SHIFT_GROWTH * search.shift, radius_shift)
         shift = xp.where(path.solved, search.shift, larger_shift)
 
         rate = runaway_rate(move)
-        must_reverse = ~search.follows & (rate > 0) & (norm(move) > wishes.nearby)
+        must_reverse = ~search.follows & (rate > 0) & (norm(move) > required.nearby)
         shift = xp.where(must_reverse, xp.maximum(shift, SHIFT_PER_RUNAWAY * rate), shift)
 
         # The search ends once nothing calls for a larger σ.
@@ -136,16 +136,16 @@ def bounded_model(game: Problem, origin: Origin, wishes: Wishes) -> Model:
     )
     first = _Search(
         path=no_path,
-        shift=wishes.shift,
+        shift=required.shift,
         follows=FALSE,
         tries=int32(0),
-        done=~wishes.affordable,
+        done=~required.affordable,
     )
-    last = loop(lambda search: ~search.done, try_shift, vary_like(first, matrix, *wishes))
+    last = loop(lambda search: ~search.done, try_shift, vary_like(first, matrix, *required))
 
     # A constant field, such as that of a linear program, has no slope. Then η sets the scale.
     largest_entry = abs(matrix).max()
-    steepness = origin.scale * xp.where(largest_entry > 0, largest_entry, 1 / game.step)
+    matrix_norm = origin.scale * xp.where(largest_entry > 0, largest_entry, 1 / game.step)
     move = last.path.move / column_factors
     direction = Direction(
         move=as_tree(move, like),
@@ -153,7 +153,7 @@ def bounded_model(game: Problem, origin: Origin, wishes: Wishes) -> Model:
         length=norm(move),
         damped=FALSE,
         follows=last.follows,
-        inverse=last.path.condition * reciprocal(steepness),
+        inverse_norm=last.path.condition * reciprocal(matrix_norm),
     )
 
     # The natural residual's Jacobian has the eigenvalues of `(J - I / η) D + I / η`.
@@ -163,8 +163,8 @@ def bounded_model(game: Problem, origin: Origin, wishes: Wishes) -> Model:
     natural_jacobian = linearized.product + off_face
     return Model(
         held=direction,
-        products=xp.where(wishes.affordable, int32(size), int32(0)),
+        products=xp.where(required.affordable, int32(size), int32(0)),
         finished=TRUE,
-        steepness=steepness,
+        matrix_norm=matrix_norm,
         sketch=sketch_of(origin.scale * natural_jacobian),
     )

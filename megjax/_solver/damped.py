@@ -17,11 +17,23 @@ from megjax._backend.control import loop
 from megjax._backend.stepping import compiled_once_earned
 from megjax._core.coefficients import inner_products
 from megjax._core.problem import Problem
-from megjax._core.tree import Array, Tree, combine, epsilon, norm, reciprocal, select, subtract
+from megjax._core.tree import (
+    FALSE,
+    TRUE,
+    Array,
+    Tree,
+    combine,
+    epsilon,
+    int32,
+    norm,
+    reciprocal,
+    select,
+    subtract,
+)
 from megjax._geometry.face import linear_model
 from megjax._linalg.jacobian import Map
 from megjax._linalg.linear import Direction, LinearSolver, Model, Sketch, System
-from megjax._solver.bounded import Wishes, bounded_model
+from megjax._solver.bounded import Requirements, bounded_model
 from megjax._solver.newton_state import (
     AFFINE,
     DEEP,
@@ -70,12 +82,17 @@ class _Linear(NamedTuple):
 
 
 def _linearized(
-    game: Problem, solver: LinearSolver, run: Run, state: Newton, wishes: Wishes, budget: Array
+    game: Problem,
+    solver: LinearSolver,
+    run: Run,
+    state: Newton,
+    required: Requirements,
+    budget: Array,
 ) -> _Linear:
     """Takes all the products of a step."""
     if game.smoothed is not None:
         origin = origin_of(game, run)
-        bounded = bounded_model(game, origin, wishes)
+        bounded = bounded_model(game, origin, required)
         return _Linear(origin, bounded, lambda _: bounded.held, origin.scale, None)
 
     product, precondition = linear_model(game, run.params, run.value)
@@ -87,14 +104,14 @@ def _linearized(
     system = System(
         product=lambda u: combine((unit, product(u))),
         residual=combine((origin.scale, origin.natural)),
-        target=xp.maximum(wishes.target, accuracy),
+        target=xp.maximum(required.target, accuracy),
         # One evaluation is kept for trying the step.
         most_products=xp.minimum(state.depth, budget - 1),
         previous=state.previous,
-        shift=wishes.shift * unit,
+        shift=required.shift * unit,
     )
     model = solver.model(system)
-    nearby = wishes.nearby * origin.scale / unit
+    nearby = required.nearby * origin.scale / unit
 
     def direction(radius: Array) -> Direction:
         if game.is_equations:
@@ -139,7 +156,7 @@ def _search(
             origin,
             move=combine((kept * model_length, direction.move)),
             change=combine((kept / origin.scale, direction.change)),
-            rounding=linear.model.steepness / linear.unit * length,
+            rounding=linear.model.matrix_norm / linear.unit * length,
             share=xp.where(last.met_nan, _SHORT_OF_BOUNDARY, 1.0),
             precondition=linear.precondition,
             of_field=game.smoothed is not None,
@@ -155,7 +172,7 @@ def _search(
         if game.prox is not None:
             # The first NaN may lie only on the boundary, so the same radius gets another try.
             is_first_nan = xp.isinf(found.residual) & ~last.met_nan
-            search = select(is_first_nan, last._replace(met_nan=np.True_), search)
+            search = select(is_first_nan, last._replace(met_nan=TRUE), search)
 
         tries = last.tries + 1
         spent = tries >= xp.minimum(budget, _MOST_TRIES)
@@ -168,13 +185,13 @@ def _search(
         bad=radius.dtype.type(np.inf),
         radius=radius,
         mismatch=radius.dtype.type(1),
-        damped=np.False_,
-        tries=np.int32(0),
-        met_nan=np.False_,
+        damped=FALSE,
+        tries=int32(0),
+        met_nan=FALSE,
         over=budget <= 0,
     )
     no_direction = Direction(
-        move=None, change=None, length=zero, damped=np.False_, follows=np.False_, inverse=zero
+        move=None, change=None, length=zero, damped=FALSE, follows=FALSE, inverse_norm=zero
     )
     first = origin.point, first_search, no_direction
     return loop(lambda carry: ~carry[1].over, try_radius, first)
@@ -228,18 +245,18 @@ def newton_step(
     """Takes one step within `budget`. `aim` is the share of the residual that is good enough."""
     size = norm(run.params)
     may_follow = (state.followed < MOST_FOLLOWED) & (not game.nearest)
-    wishes = Wishes(
+    required = Requirements(
         shift=xp.zeros_like(state.shift) if game.is_equations else state.shift,
         target=aim / 2,
         radius=xp.where(state.radius > 0, state.radius, xp.maximum(size, 1)),
         nearby=xp.where(may_follow, _NEARBY * size, np.inf),
         affordable=budget > 0,
     )
-    linear = _linearized(game, solver, run, state, wishes, budget)
+    linear = _linearized(game, solver, run, state, required, budget)
     model = linear.model
-    point, search, direction = _search(game, linear, wishes.radius, budget - model.products)
+    point, search, direction = _search(game, linear, required.radius, budget - model.products)
 
-    jacobian_norm = model.steepness / linear.unit
+    jacobian_norm = model.matrix_norm / linear.unit
     state = after_step(
         state,
         Outcome(search, point.residual, model.finished, direction.follows),
@@ -261,7 +278,7 @@ def newton_step(
         old_residual = norm(game.natural(run.params, run.value))
         new_residual = norm(game.natural(after.params, after.value))
         after = after._replace(merit=run.merit + xp.log(new_residual * reciprocal(old_residual)))
-    measured_condition = model.steepness * direction.inverse
+    measured_condition = model.matrix_norm * direction.inverse_norm
     condition = _next_condition(game, run.condition, measured_condition, search.mismatch)
     sketch = model.sketch._replace(matrix=model.sketch.matrix / linear.unit)
     return Stepped(after._replace(condition=condition), state, search.mismatch, sketch)

@@ -9,8 +9,6 @@ sees only feasible params.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from megjax._backend.arrays import xp
 from megjax._backend.control import loop, tabulate
 from megjax._backend.stepping import compiled_once_earned
@@ -22,6 +20,7 @@ from megjax._core.tree import (
     combine,
     divide,
     each,
+    int32,
     multiply,
     norm,
     scaled_norm,
@@ -54,7 +53,7 @@ class Momentum(NamedTuple):
     """
 
     lead: Tree
-    age: Array = np.int32(0)
+    age: Array = int32(0)
 
 
 def _terms(game: Problem, a: Tree, b: Tree) -> Tree:
@@ -130,7 +129,7 @@ def descend(
 
         # The momentum restarts when it leads uphill. From there it grows by Nesterov's rule.
         uphill = inner(gradient, combine((scale / step, velocity))) > 0
-        age = xp.where(uphill, np.int32(0), last.momentum.age)
+        age = xp.where(uphill, int32(0), last.momentum.age)
         friction = 3 / (3 + cast(age, step.dtype))
         ahead = game.project(combine((1, proximal), (1 - friction, velocity)))
         value_ahead = game.value(ahead)
@@ -157,5 +156,5 @@ def descend(
             ended=(taken & (residual <= aim)) | (tries >= most),
         )
 
-    first = Descent(params, value, momentum, step, tries=np.int32(0), ended=most <= 0)
+    first = Descent(params, value, momentum, step, tries=int32(0), ended=most <= 0)
     return loop(lambda stretch: ~stretch.ended, try_step, first)

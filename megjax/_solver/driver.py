@@ -13,7 +13,7 @@ from megjax._backend.arrays import xp
 from megjax._backend.control import everyone, loop
 from megjax._core.problem import Problem
 from megjax._core.solution import Solution, Status
-from megjax._core.tree import Tree, cast, norm, scalar_dtype, select
+from megjax._core.tree import FALSE, Tree, cast, int32, norm, scalar_dtype, select
 from megjax._solver.history import new_recorder, to_history
 from megjax._solver.progress import show_progress
 from megjax._solver.rescaling import rescale
@@ -27,7 +27,7 @@ def start(
     """Evaluates the start. Returns the problem with its η and its domain settled, and the run."""
     params = problem.project(params)
     value, losses_are_numbers, _ = problem.field(params)
-    num_evals = np.int32(1)
+    num_evals = int32(1)
     if method.heeds_losses:
         # A loss that is NaN even at the start says nothing of where the game is defined.
         problem = dataclasses.replace(problem, heeds_losses=losses_are_numbers)
@@ -46,16 +46,16 @@ def start(
         value=value,
         scaling=None,
         units=None,
-        rescaled=np.False_,
-        longest_turn=np.int32(MOST_EVALS),
-        pause_at=np.int32(0),
+        rescaled=FALSE,
+        longest_turn=int32(MOST_EVALS),
+        pause_at=int32(0),
         step=problem.step,
         best=params,
         merit=dtype.type(0),
         relative_residual=dtype.type(0),
         condition=dtype.type(1),
-        status=xp.where(valid, RUNNING, np.int32(Status.NONFINITE)),
-        num_steps=np.int32(0),
+        status=xp.where(valid, RUNNING, int32(Status.NONFINITE)),
+        num_steps=int32(0),
         num_evals=num_evals,
         monitor=first_monitor(residual, limits),
         recorder=new_recorder(record, dtype),
@@ -99,7 +99,7 @@ def complete(
 
         # A turn without an evaluation would repeat for ever, as it does once the merit overflows.
         idle = run.running & (run.num_evals == before.num_evals)
-        run = run._replace(status=xp.where(idle, np.int32(Status.STALLED), run.status))
+        run = run._replace(status=xp.where(idle, int32(Status.STALLED), run.status))
         if progress:
             show_progress(run, limits)
         return run

@@ -5,13 +5,11 @@ From w, it looks ahead to `y = Π(w - s v(w))`, and moves to `Π(w - s v(y))`.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from megjax._backend.arrays import xp
 from megjax._backend.control import loop
 from megjax._backend.stepping import compiled_once_earned
 from megjax._core.problem import Problem
-from megjax._core.tree import Array, Tree, combine, finfo, scaled_norm, select, subtract
+from megjax._core.tree import Array, Tree, combine, finfo, int32, scaled_norm, select, subtract
 from megjax._solver.run import TURNS_BEFORE_COMPILING
 
 # A step s is taken if `s |v(y) - v(w)|` is at most this share of `|y - w|`. Any share below 1
@@ -96,7 +94,7 @@ def extragradient(
         mean=params,
         weight=step.dtype.type(0),
         step=step,
-        tries=np.int32(0),
+        tries=int32(0),
         ended=most <= 0,
     )
     return loop(lambda stretch: ~stretch.ended, try_step, first)

@@ -13,7 +13,18 @@ import numpy as np
 from megjax._backend.arrays import xp
 from megjax._backend.control import when
 from megjax._core.problem import Problem
-from megjax._core.tree import Array, Tree, cast, peak, scaled_norm, subtract, zeros_like
+from megjax._core.tree import (
+    TRUE,
+    Array,
+    Tree,
+    cast,
+    int32,
+    peak,
+    scalar_dtype,
+    scaled_norm,
+    subtract,
+    zeros_like,
+)
 from megjax._solver.descent import TEST_COST, Momentum, descend, has_potential
 from megjax._solver.extragradient import extragradient
 from megjax._solver.plateau import follow
@@ -35,18 +46,24 @@ class Fallback(NamedTuple):
         descends: whether the game has passed every test for a potential so far.
     """
 
-    steps: Array = np.int32(_FEWEST_STEPS)
-    step: Array = 0.0
-    mark: Array = np.inf
+    steps: Array
+    step: Array
+    mark: Array
     momentum: Momentum | None = None
-    descends: Array = np.True_
+    descends: Array = TRUE
 
 
 def first_fallback(problem: Problem, params: Tree) -> Fallback:
     """Returns the state before the first stretch."""
     # Prices ascend, so a game that has some has no potential.
     may_descend = problem.prox is not None and problem.players is None
-    return Fallback(momentum=Momentum(zeros_like(params)) if may_descend else None)
+    dtype = scalar_dtype(params)
+    return Fallback(
+        steps=int32(_FEWEST_STEPS),
+        step=dtype.type(0),
+        mark=dtype.type(np.inf),
+        momentum=Momentum(zeros_like(params)) if may_descend else None,
+    )
 
 
 def lengthened(state: Fallback, merit: Array) -> Fallback:
@@ -63,7 +80,7 @@ def in_new_scales(state: Fallback, changed: Array) -> Fallback:
     """In new scales, the step size and the momentum start afresh."""
     momentum = state.momentum
     if momentum is not None:
-        momentum = momentum._replace(age=xp.where(changed, np.int32(0), momentum.age))
+        momentum = momentum._replace(age=xp.where(changed, int32(0), momentum.age))
     return state._replace(step=xp.where(changed, 0, state.step), momentum=momentum)
 
 
@@ -91,13 +108,12 @@ def fall_back(
 
     # Either descent or extragradient gets the evaluations. The other is a loop that takes no step,
     # which under `vmap` costs less than a branch.
-    steps: Array = np.int32(0)
-    evals: Array = np.int32(0)
+    steps = evals = int32(0)
     if state.momentum is not None:
         tests = state.descends & (allowed > TEST_COST)
         descends = _tested(game, params, value, tests, state.descends)
         test_evals = TEST_COST * cast(tests, np.int32)
-        for_descent = xp.where(tests & descends, allowed - test_evals, np.int32(0))
+        for_descent = xp.where(tests & descends, allowed - test_evals, int32(0))
         descent = descend(game, params, value, state.momentum, step, for_descent, aim, scale)
         params, value, step = descent.params, descent.value, descent.step
         steps = descent.tries
@@ -117,7 +133,7 @@ def fall_back(
         reached=Point(stretch.params, stretch.value, left),
         move=subtract(stretch.mean, origin.params),
         jacobian_norm=jacobian_norm,
-        budget=xp.where(left <= aim, np.int32(0), budget - evals),
+        budget=xp.where(left <= aim, int32(0), budget - evals),
     )
     run = moved(run, origin, line.best, jacobian_norm, steps, evals + line.tries)
     return run, state._replace(step=stretch.step)

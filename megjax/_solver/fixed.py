@@ -90,7 +90,7 @@ def take_steps(
             monitor=run.monitor._replace(last_residual=previous_residual),
             num_steps=run.num_steps + 1,
             num_evals=num_evals,
-            recorder=record(run.recorder, num_evals, residual),
+            recorder=run.recorder and record(run.recorder, num_evals, residual),
             state=state,
         )
         return run, residual
@@ -117,7 +117,7 @@ class GivenMethod:
     heeds_losses = False
     returns_last = True
 
-    def is_stuck(self, problem: Problem, run: Run, residual: Array, overall: Array) -> Array:
+    def is_stuck(self, problem: Problem, run: Run, residual: Array, normwise_error: Array) -> Array:
         """However slow it is, it is stuck only once its steps have stopped doing anything."""
         monitor = run.monitor
         frozen = abs(residual - monitor.last_residual) <= _FROZEN * residual
@@ -126,7 +126,7 @@ class GivenMethod:
         stays_put = peak(subtract(run.params, run.best)) <= erased_below * peak(run.params)
         has_fallen = residual <= LEAST_PROGRESS * monitor.first_residual
         circles = stays_put & (has_long_stagnated(run) & has_fallen)
-        return frozen & (circles | (overall <= erased_below))
+        return frozen & (circles | (normwise_error <= erased_below))
 
 
 @jax.tree_util.register_dataclass

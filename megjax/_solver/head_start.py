@@ -110,8 +110,8 @@ def drop_runaway_prices(
     forces = weigh_forces(problem, run.params, run.value, xp.where(tests, cost, np.int32(0)))
 
     slackness = summed(moduli(multiply(prices, forces.value)))
-    ran_away = slackness > norm(without_prices) * forces.own
-    drops = forces.overwhelmed | ((forces.count == 1) & ran_away)
+    ran_away = slackness > norm(without_prices) * forces.players_force
+    drops = forces.overwhelmed | ((forces.num_evals == 1) & ran_away)
 
     params = select(drops, without_prices, run.params)
     run = run._replace(
@@ -119,7 +119,7 @@ def drop_runaway_prices(
         value=select(drops, forces.value, run.value),
         best=params,
         monitor=select(drops, first_monitor(norm(forces.natural), limits), run.monitor),
-        num_evals=run.num_evals + forces.count,
+        num_evals=run.num_evals + forces.num_evals,
     )
     # Scales that come from the user's typical sizes stay.
     if head.scaling is not None and limits.typical is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from megjax._backend.arrays import put, take, xp
 from megjax._core.solution import History
-from megjax._core.tree import Array
+from megjax._core.tree import Array, int32
 
 
 class Recorder(NamedTuple):
@@ -28,13 +28,11 @@ def new_recorder(size: int, dtype: np.dtype) -> Recorder | None:
     if size == 0:
         return None
     points = History(xp.zeros(size, np.int32), xp.full(size, np.nan, dtype))
-    return Recorder(points, np.int32(0), np.int32(1))
+    return Recorder(points, int32(0), int32(1))
 
 
-def record(recorder: Recorder | None, num_evals: Array, residual: Array) -> Recorder | None:
+def record(recorder: Recorder, num_evals: Array, residual: Array) -> Recorder:
     """Offers a point to the recorder."""
-    if recorder is None:
-        return None
     points, seen, stride = recorder
     size = points.residual.shape[0]
     # This is the largest odd number of places that leaves one for the result.

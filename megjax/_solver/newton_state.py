@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from megjax._backend.arrays import xp
-from megjax._core.tree import Array, Tree, cast
+from megjax._core.tree import TRUE, Array, Tree, cast, int32
 from megjax._linalg.linear import SKETCH_SIZE
 from megjax._solver.trust_region import Search
 
@@ -42,16 +42,32 @@ class Newton(NamedTuple):
         previous: the last step, for a solver that makes use of it.
     """
 
-    radius: Array = 0.0
-    shift: Array = 0.0
-    depth: Array = np.int32(SKETCH_SIZE)
-    mismatch: Array = 1.0
-    jacobian_norm: Array = 0.0
-    since_halved: Array = np.int32(0)
-    level: Array = 1.0
-    followed: Array = np.int32(0)
-    continues: Array = np.True_
-    previous: Tree = None
+    radius: Array
+    shift: Array
+    depth: Array
+    mismatch: Array
+    jacobian_norm: Array
+    since_halved: Array
+    level: Array
+    followed: Array
+    continues: Array
+    previous: Tree
+
+
+def first_newton(dtype: np.dtype, previous: Tree = None) -> Newton:
+    """Returns the state before the first step."""
+    return Newton(
+        radius=dtype.type(0),
+        shift=dtype.type(0),
+        depth=int32(SKETCH_SIZE),
+        mismatch=dtype.type(1),
+        jacobian_norm=dtype.type(0),
+        since_halved=int32(0),
+        level=dtype.type(1),
+        followed=int32(0),
+        continues=TRUE,
+        previous=previous,
+    )
 
 
 class Outcome(NamedTuple):
@@ -92,13 +108,13 @@ def after_step(state: Newton, outcome: Outcome, deepest: Array, free: bool, eps:
     # It halves while the field is. Under a projection it may be wasted on a wrong face, which two
     # products can show.
     on_wrong_face = ~whole & (not free)
-    least_depth = xp.where(on_wrong_face, np.int32(2), xp.minimum(state.depth, SKETCH_SIZE))
+    least_depth = xp.where(on_wrong_face, int32(2), xp.minimum(state.depth, SKETCH_SIZE))
     shallower = xp.where(affine, state.depth, xp.maximum(state.depth // 2, least_depth))
     depth = xp.where(too_shallow, deeper, shallower)
 
     level = state.level * left
     halved = level < 0.5
-    since_halved = xp.where(halved, np.int32(0), state.since_halved + 1)
+    since_halved = xp.where(halved, int32(0), state.since_halved + 1)
     # Without a projection, a damped step is on its way somewhere, whatever the residual does.
     is_useful = (left < IDLE) | (taken & ~whole & free)
     # On an affine field, extragradient could not do better than another linear solve.

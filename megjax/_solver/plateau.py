@@ -12,7 +12,7 @@ import numpy as np
 from megjax._backend.arrays import xp
 from megjax._backend.control import loop
 from megjax._core.problem import Problem
-from megjax._core.tree import Array, Tree, combine, norm, select, zeros_like
+from megjax._core.tree import Array, Tree, combine, int32, norm, select, zeros_like
 from megjax._solver.trial import Origin, Point, attempt
 
 # The residual counts as unchanged along a move if it differs by at most this share.
@@ -80,6 +80,6 @@ def follow(
         good=number(0),
         bad=number(np.inf),
         trial=xp.where(budget > 0, number(1), number(0)),
-        tries=np.int32(0),
+        tries=int32(0),
     )
     return loop(lambda line: line.trial > 0, try_point, first)

@@ -87,7 +87,7 @@ def _noise(problem: Problem, probes: Probes, share: float) -> Array:
     The probes of a pair change a smooth field by the same amount, unless a bound stops one.
     """
     unevenness = norm(subtract(probes.rise, probes.fall)) * share * reciprocal(probes.reach)
-    in_pairs = (probes.count % 2 == 0) & (problem.prox is None)
+    in_pairs = (probes.num_evals % 2 == 0) & (problem.prox is None)
     return xp.where(in_pairs, unevenness, 0)
 
 
@@ -119,7 +119,7 @@ def examine(
     needs_certificate = limits.must_certify | ~seen.at_goal
     budget = xp.where(needs_certificate, run.budget(limits), np.int32(0))
     probes = certify(problem, point, value, origin, size, budget)
-    run = run._replace(num_evals=run.num_evals + probes.count)
+    run = run._replace(num_evals=run.num_evals + probes.num_evals)
 
     if run.scaling is not None:
         slope = probes.slope
@@ -135,7 +135,7 @@ def examine(
     findings = Findings(
         residual=residual,
         error=probes.error,
-        overall=probes.overall,
+        normwise_error=probes.normwise_error,
         reach=probes.reach,
         noise=_noise(problem, probes, allowed.limit),
     )

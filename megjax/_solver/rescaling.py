@@ -15,6 +15,8 @@ from megjax._backend.control import when
 from megjax._core.problem import SECANT_SHARE, Problem, real_like
 from megjax._core.solution import Scaling
 from megjax._core.tree import (
+    FALSE,
+    TRUE,
     Array,
     Tree,
     cast,
@@ -22,6 +24,7 @@ from megjax._core.tree import (
     dimension,
     divide,
     each,
+    int32,
     moduli,
     norm,
     select,
@@ -134,11 +137,11 @@ def first_units(
     if given is not None:
         run = _in_given_scales(problem, run, given, budget)
     schedule = Schedule(
-        reviewed_at=np.int32(0),
+        reviewed_at=int32(0),
         merit=run.merit,
-        slow_at=np.int32(_STEER_EVERY if constrained else _SLOW),
-        first_review=np.int32(not at_once),
-        patient=np.bool_(constrained),
+        slow_at=int32(_STEER_EVERY if constrained else _SLOW),
+        first_review=int32(not at_once),
+        patient=TRUE if constrained else FALSE,
     )
     anchor = run.unscaled()[0] if constrained else None
     return run._replace(units=Units(schedule, anchor))
@@ -246,18 +249,17 @@ def _reviewed(problem: Problem, before: Run, samples: Array, budget: Array) -> R
 def rescale(problem: Problem, run: Run, budget: Array) -> Run:
     """Renews the scales of a run that has some, if that is due, and sets the length of its turn."""
     constrained = problem.prox is not None
-    run = run._replace(rescaled=np.False_)
+    run = run._replace(rescaled=FALSE)
     interval = _interval(run.num_evals, constrained)
     if run.units is not None:
         samples = _samples_due(run.units.schedule, run, constrained)
         # A review leaves these alone, so the branch need not carry them.
-        untouched = {name: getattr(run, name) for name in ("state", "best", "recorder")}
-        run = when(
+        reviewed = when(
             (samples > 0) & (budget > 1),
             lambda run: _reviewed(problem, run, samples, budget - 1),
-            run._replace(**dict.fromkeys(untouched)),
+            run._replace(state=None, best=None, recorder=None),
         )
-        run = run._replace(**untouched)
+        run = reviewed._replace(state=run.state, best=run.best, recorder=run.recorder)
         if constrained:
             run = run._replace(longest_turn=interval)
     return run._replace(pause_at=run.num_evals + interval)

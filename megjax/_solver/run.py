@@ -12,10 +12,10 @@ import numpy as np
 from megjax._backend.arrays import xp
 from megjax._core.problem import Problem
 from megjax._core.solution import Scaling
-from megjax._core.tree import Array, Tree, cast, divide, epsilon, multiply, norm
+from megjax._core.tree import FALSE, TRUE, Array, Tree, cast, divide, epsilon, int32, multiply, norm
 from megjax._solver.history import Recorder
 
-RUNNING = np.int32(-1)
+RUNNING = int32(-1)
 DEFAULT_MAX_EVALS = 100_000
 # Counts are int32, and the loop needs room above the budget.
 MOST_EVALS = 2**30
@@ -43,7 +43,7 @@ class Limits(NamedTuple):
     max_evals: Any
     may_certify: Any
     must_certify: Any
-    warm: Any = np.False_
+    warm: Any = FALSE
     goal: Any = np.float32(np.inf)
     typical: Tree = None
 
@@ -93,13 +93,13 @@ def first_monitor(residual: Array, limits: Limits) -> Monitor:
     """Returns the monitor of a run that starts with this `residual`."""
     unknown = residual.dtype.type(np.inf)
     return Monitor(
-        at_start=np.True_,
+        at_start=TRUE,
         first_residual=residual,
         last_residual=residual,
         residual_floor=residual.dtype.type(0),
         merit_goal=cast(limits.goal, residual.dtype),
-        next_probe_at=np.int32(0),
-        progress_at=np.int32(0),
+        next_probe_at=int32(0),
+        progress_at=int32(0),
         least_merit=unknown,
         least_error=unknown,
         best_residual=residual,
@@ -190,7 +190,7 @@ class Run(NamedTuple):
 
     def budget(self, limits: Limits) -> Array:
         """Returns the evaluations that may still be spent, which is none once the run has ended."""
-        return xp.where(self.running, limits.max_evals - self.num_evals, np.int32(0))
+        return xp.where(self.running, limits.max_evals - self.num_evals, int32(0))
 
 
 class Method(Protocol):
@@ -213,8 +213,8 @@ class Method(Protocol):
     def init(self, problem: Problem, params: Tree) -> Any:
         """Returns the method's state at the start."""
 
-    def is_stuck(self, problem: Problem, run: Run, residual: Array, overall: Array) -> Array:
-        """Returns whether a stagnant run is hopeless, at this residual and overall error."""
+    def is_stuck(self, problem: Problem, run: Run, residual: Array, normwise_error: Array) -> Array:
+        """Returns whether a stagnant run is hopeless, at this residual and normwise error."""
 
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:
         """Takes steps towards `run.aim`, within `run.budget`, and keeps the merit and history."""

@@ -9,6 +9,7 @@ from megjax._backend.arrays import xp
 from megjax._backend.control import pinned
 from megjax._core.problem import Problem
 from megjax._core.tree import (
+    FALSE,
     Array,
     Tree,
     combine,
@@ -108,6 +109,6 @@ def signs_of(problem: Problem, run: Run, origin: Tree, first: RoughValue) -> Sig
     return Signs(
         field_fell=_has_fallen(run, origin, first),
         players_ran_off=_players_ran_off(problem, params, origin),
-        improper=moves_its_own_result(problem, params, value) if has_prox else np.False_,
+        improper=moves_its_own_result(problem, params, value) if has_prox else FALSE,
         likely_error=_likely_error(run),
     )

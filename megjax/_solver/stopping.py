@@ -66,19 +66,19 @@ class Findings(NamedTuple):
 
     Attributes:
         residual: its residual.
-        error, overall, reach: as in `Probes`.
+        error, normwise_error, reach: as in `Probes`.
         noise: the part of the probes' changes that no slope explains, as a share of the reach.
     """
 
     residual: Array
     error: Array
-    overall: Array
+    normwise_error: Array
     reach: Array
     noise: Array
 
 
 def rounding_floor(params: Tree) -> float:
-    """Returns the overall backward error that a direct solve would leave."""
+    """Returns the normwise backward error that a direct solve would leave."""
     return _FLOOR * epsilon(params)
 
 
@@ -159,7 +159,7 @@ def has_converged(
     within_tolerance = seen.residual <= run.monitor.tolerance(limits)
     within_tolerance &= seen.at_goal | seen.stagnant
 
-    at_floor = found.overall <= rounding_floor(run.params)
+    at_floor = found.normwise_error <= rounding_floor(run.params)
     content = (found.error <= allowed.aim) & (wanted_share(run) >= 1)
     content &= at_floor | (seen.at_goal & limits.must_certify)
 
@@ -184,9 +184,9 @@ def has_stalled(
     the method knows how long it can go without progress.
     """
     floor = rounding_floor(run.params)
-    at_floor = (found.overall <= floor) & (found.error <= precision(run.params).limit)
-    in_noise = found.overall <= xp.maximum(AMPLIFIED * floor, 4 * found.noise)
-    stuck = method.is_stuck(problem, run, seen.residual, found.overall)
+    at_floor = (found.normwise_error <= floor) & (found.error <= precision(run.params).limit)
+    in_noise = found.normwise_error <= xp.maximum(AMPLIFIED * floor, 4 * found.noise)
+    stuck = method.is_stuck(problem, run, seen.residual, found.normwise_error)
     futile = at_floor | (in_noise & has_long_stagnated(run)) | stuck
     underflowed = seen.residual < finfo(seen.residual.dtype).tiny
     return (seen.stagnant & futile) | underflowed

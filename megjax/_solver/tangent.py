@@ -159,7 +159,7 @@ def affine_root(
             root=select(improved, root, last.root),
             residual=select(improved, new_residual, last.residual),
             previous=correction if solver.keeps_previous else None,
-            matrix_norm=model.steepness / unit,
+            matrix_norm=model.matrix_norm / unit,
             products=last.products + model.products + 1,
             improved=improved,
         )

@@ -14,12 +14,22 @@ from megjax._backend.arrays import xp
 from megjax._backend.control import loop, when
 from megjax._core.problem import Problem
 from megjax._core.solution import Status
-from megjax._core.tree import Array, Tree, cast, scalar_dtype, select, zeros_like
+from megjax._core.tree import (
+    TRUE,
+    Array,
+    Tree,
+    cast,
+    from_numpy,
+    int32,
+    scalar_dtype,
+    select,
+    zeros_like,
+)
 from megjax._linalg.linear import SKETCH_SIZE, LinearSolver, Sketch
 from megjax._solver.damped import newton_step
 from megjax._solver.fallback import Fallback, fall_back, first_fallback, in_new_scales
 from megjax._solver.history import record
-from megjax._solver.newton_state import AFFINE, DEEP, Newton
+from megjax._solver.newton_state import AFFINE, DEEP, Newton, first_newton
 from megjax._solver.run import MOST_EVALS, Limits, Run
 from megjax._tuning.rate import step_rates
 from megjax._tuning.ritz import ritz_values, tuned_for
@@ -49,15 +59,15 @@ class State(NamedTuple):
     newton: Newton
     fallback: Fallback
     sketches: tuple[Sketch, Sketch]
-    jacobian_changed: Array = np.True_
-    num_models: Array = np.int32(0)
-    nonlinearity: Array = 1.0
-    resume_at: Array = np.int32(0)
+    jacobian_changed: Array
+    num_models: Array
+    nonlinearity: Array
+    resume_at: Array
 
 
 def expecting(state: State, nonlinearity: Array) -> State:
     """Returns the first state for a game whose first step is likely to have this mismatch."""
-    depth = xp.where(nonlinearity <= AFFINE, np.int32(DEEP), state.newton.depth)
+    depth = xp.where(nonlinearity <= AFFINE, int32(DEEP), state.newton.depth)
     newton = state.newton._replace(mismatch=nonlinearity, depth=depth)
     return state._replace(newton=newton, nonlinearity=nonlinearity)
 
@@ -76,7 +86,7 @@ def _after_fallback(newton: Newton, evals: Array, merit_fall: Array) -> Newton:
     return newton._replace(
         radius=xp.where(was_long, 0, newton.radius),
         depth=xp.where(was_long, xp.maximum(newton.depth, earned_depth), newton.depth),
-        since_halved=np.int32(0),
+        since_halved=int32(0),
         level=xp.maximum(newton.level * xp.exp(-merit_fall), 1),
     )
 
@@ -128,7 +138,7 @@ class _Turn(NamedTuple):
         """Takes one Newton step."""
         state = run.state
         aim = xp.exp(self.goal - run.merit)
-        budget = xp.where(self.wants_step(run), run.budget(self.limits), np.int32(0))
+        budget = xp.where(self.wants_step(run), run.budget(self.limits), int32(0))
         run, newton, mismatch, sketch = newton_step(
             self.game, run.params, self.solver, run._replace(state=None), state.newton, aim, budget
         )
@@ -152,17 +162,17 @@ class _Turn(NamedTuple):
     def _restarted(self, run: Run, budget: Array) -> Run:
         """Has Newton's method start afresh, and ends a run that cannot afford another step."""
         newton = run.state.newton._replace(
-            radius=xp.zeros_like(run.merit), since_halved=np.int32(0), continues=np.True_
+            radius=xp.zeros_like(run.merit), since_halved=int32(0), continues=TRUE
         )
         spent = (budget > 0) & (run.budget(self.limits) <= self.solver.fewest_products)
         return run._replace(
             state=run.state._replace(newton=newton),
-            status=xp.where(spent, np.int32(Status.MAX_EVALS), run.status),
+            status=xp.where(spent, int32(Status.MAX_EVALS), run.status),
         )
 
     def hand_over(self, run: Run) -> Run:
         """Runs one stretch of the fallback, which ends no later than the run's patience does."""
-        budget = xp.where(self.wants_fallback(run), run.budget(self.limits), np.int32(0))
+        budget = xp.where(self.wants_fallback(run), run.budget(self.limits), int32(0))
         patience = _patience_left(self.game, run)
         budget = xp.where(patience > 0, xp.minimum(budget, patience), budget)
         if self.game.is_equations:
@@ -209,14 +219,20 @@ class SelfTuning:
 
     def init(self, problem: Problem, params: Tree) -> State:
         solver, dtype = self.solver, scalar_dtype(params)
-        newton = Newton(previous=zeros_like(params) if solver.keeps_previous else None)
+        previous = zeros_like(params) if solver.keeps_previous else None
         columns = min(solver.most_products - solver.keeps_previous, SKETCH_SIZE)
-        sketch = Sketch(np.zeros((columns + 1, columns), dtype), np.int32(0))
-        state = State(newton, first_fallback(problem, params), (sketch, sketch))
-        # The defaults are Python's floats, and a loop needs them in the run's dtype.
-        return jax.tree.map(lambda x: dtype.type(x) if type(x) is float else x, state)
+        sketch = Sketch(from_numpy(np.zeros((columns + 1, columns), dtype)), int32(0))
+        return State(
+            newton=first_newton(dtype, previous),
+            fallback=first_fallback(problem, params),
+            sketches=(sketch, sketch),
+            jacobian_changed=TRUE,
+            num_models=int32(0),
+            nonlinearity=dtype.type(1),
+            resume_at=int32(0),
+        )
 
-    def is_stuck(self, problem: Problem, run: Run, residual: Array, overall: Array) -> Array:
+    def is_stuck(self, problem: Problem, run: Run, residual: Array, normwise_error: Array) -> Array:
         return _patience_left(problem, run) <= 0
 
     def advance(self, problem: Problem, run: Run, limits: Limits) -> Run:

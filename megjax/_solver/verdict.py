@@ -12,7 +12,7 @@ from megjax._backend.arrays import xp
 from megjax._backend.control import when
 from megjax._core.problem import Problem
 from megjax._core.solution import Status
-from megjax._core.tree import Array, Tree, norm, reciprocal, select
+from megjax._core.tree import FALSE, Array, Tree, int32, norm, reciprocal, select
 from megjax._geometry.certificate import precision
 from megjax._solver.history import record
 from megjax._solver.probing import examine
@@ -52,23 +52,24 @@ def _probed_if_due(
     unprobed = Findings(
         residual=seen.residual,
         error=xp.where(is_exact, number(0), number(np.inf)),
-        overall=number(1),
+        normwise_error=number(1),
         reach=number(0),
         noise=number(0),
     )
     # The probes leave these alone, so the branch need not carry them.
-    untouched = {name: getattr(run, name) for name in ("state", "recorder", "best", "units")}
-    run, point, found = when(
+    light = run._replace(state=None, recorder=None, best=None, units=None)
+    probed, point, found = when(
         is_due & seen.finite & ~is_exact & run.running,
         lambda carry: examine(problem, carry[0], limits, origin, seen),
-        (run._replace(**dict.fromkeys(untouched)), params, unprobed),
+        (light, params, unprobed),
     )
-    return run._replace(**untouched), point, found
+    run = probed._replace(state=run.state, recorder=run.recorder, best=run.best, units=run.units)
+    return run, point, found
 
 
 def _next_goal(run: Run, found: Findings) -> Array:
     """Returns the merit at which the error should be half of what the run wants."""
-    guessed_error = xp.minimum(_WORST_OVER_MEAN * found.overall, 1)
+    guessed_error = xp.minimum(_WORST_OVER_MEAN * found.normwise_error, 1)
     error = xp.where(xp.isfinite(found.error), found.error, guessed_error)
     share = xp.minimum(precision(run.params).aim * reciprocal(error), wanted_share(run))
     return run.merit + xp.log(share / 2)
@@ -88,7 +89,7 @@ def _with_findings(run: Run, limits: Limits, seen: Observation, found: Findings)
 
     # A residual within the field's noise sets small records by chance. From there it has to halve.
     least_merit = xp.where(seen.progressed, run.merit, monitor.least_merit)
-    in_noise = seen.stagnant & (found.overall <= found.noise)
+    in_noise = seen.stagnant & (found.normwise_error <= found.noise)
     halved = xp.minimum(least_merit, run.merit - math.log(2))
     least_merit = xp.where(in_noise, halved, least_merit)
 
@@ -110,9 +111,9 @@ def _with_findings(run: Run, limits: Limits, seen: Observation, found: Findings)
 
 
 def _first_that_holds(verdicts: dict[Status, Any]) -> Array:
-    status: Array = RUNNING
+    status = RUNNING
     for verdict, holds in reversed(verdicts.items()):
-        status = xp.where(holds, np.int32(verdict), status)
+        status = xp.where(holds, int32(verdict), status)
     return status
 
 
@@ -153,7 +154,7 @@ def judge(problem: Problem, method: Method, run: Run, limits: Limits, origin: Tr
     is_last_iterate = spent & seen.finite & ~diverged & method.returns_last
     keeps = run.running & (is_best | is_last_iterate)
     monitor = run.monitor._replace(
-        at_start=np.False_,
+        at_start=FALSE,
         last_residual=residual,
         best_residual=xp.where(keeps, found.residual, run.monitor.best_residual),
         best_error=xp.where(keeps, found.error, run.monitor.best_error),

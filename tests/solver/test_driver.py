@@ -34,7 +34,7 @@ class Scripted:
     def init(self, problem, params):
         return None
 
-    def is_stuck(self, problem, run, residual, overall):
+    def is_stuck(self, problem, run, residual, normwise_error):
         return run.evals_since_progress >= self.patience
 
     def advance(self, problem, run, limits):
@@ -137,7 +137,8 @@ def search(good=1.0, bad=np.inf, radius=1.0, mismatch=0.0, shortened=NO):
     ],
 )
 def test_what_follows_a_step(found, left, finished, state, free, continues, depth):
-    before = newton_state.Newton(level=F(1), **{name: np.int32(x) for name, x in state.items()})
+    counts = {name: np.int32(count) for name, count in state.items()}
+    before = newton_state.first_newton(np.dtype(F))._replace(**counts)
     with on_numpy():
         outcome = newton_state.Outcome(found, F(left), finished, NO)
         after = newton_state.after_step(before, outcome, np.int32(100), free, 2e-16)
