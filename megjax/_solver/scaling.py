@@ -20,7 +20,6 @@ from megjax._core.tree import (
     dimension,
     divide,
     each,
-    epsilon,
     is_small,
     largest,
     moduli,
@@ -33,6 +32,7 @@ from megjax._core.tree import (
 from megjax._geometry.certificate import precision
 from megjax._linalg.equilibrate import Scales
 from megjax._solver.run import Run
+from megjax._solver.stopping import rounding_floor
 
 # Scales stay within so many bits of 1, so float32 holds the product of two, and the params too.
 _WIDEST = 63
@@ -91,13 +91,16 @@ def refocus(problem: Problem, run: Run, errors: Tree, reach: Tree, worst: Array)
     The rounding of a large unknown can exceed the whole error of a small one. So each entry of the
     field is divided by its `reach`, and its unknown's unit is multiplied by that. The eigenvalues
     and MEG's steps stay as they are, while Newton's step and the merit now see every entry.
+
+    The game need not be monotone in that norm. So the run keeps its own until that shows only
+    rounding, even though an entry that is about to leave its bound is all error long before.
     """
     assert run.scaling is not None
     reach = problem.tied(multiply(reach, run.scaling.field))
     reach = combine((reciprocal(largest(reach)), reach))
     visible_error = norm(multiply(errors, reach)) * reciprocal(norm(reach))
-    aim = precision(run.params).aim
-    hidden = (worst > aim) & (worst < np.inf) & (visible_error * aim < epsilon(run.params) * worst)
+    is_wrong = (worst > precision(run.params).aim) & (worst < np.inf)
+    hidden = is_wrong & (visible_error <= rounding_floor(run.params))
     bits = each(lambda x: xp.where(hidden & (x > 0), xp.round(xp.log2(x)), 0), reach)
     return shifted(run, Scales(rows=each(xp.negative, bits), columns=bits))[0]
 

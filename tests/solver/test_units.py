@@ -326,6 +326,27 @@ def test_scale_none_keeps_the_units():
     assert largest / 2 <= abs(kept.spectrum).max() <= 1.1 * largest
 
 
+def drifting_membrane(w, load):
+    padded = jnp.pad(w, 1)
+    return 2.01 * w - 1.3 * padded[:-2] - 0.7 * padded[2:] - load
+
+
+@pytest.mark.parametrize("waves", [3, 3.2])
+def test_a_free_boundary_that_is_still_moving_is_not_taken_for_rounding(waves):
+    """The entries next to the boundary are all error, and 1e4 times smaller than the largest."""
+    load = np.sin(2 * np.pi * waves * np.linspace(0, 1, 3000))
+    expected = np.zeros_like(load)
+    for _ in range(6000):  # The projected Jacobi iteration, which contracts by 2 / 2.01.
+        padded = np.pad(expected, 1)
+        expected = np.maximum((1.3 * padded[:-2] + 0.7 * padded[2:] + load) / 2.01, 0)
+
+    start, bounds = np.zeros(load.size, np.float32), megjax.sets.Box(0, np.inf)
+    args = (load.astype(np.float32),)
+    found = megjax.solve(drifting_membrane, start, args=args, projection=bounds, compiled=False)
+    assert found.converged and found.num_evals < 10_000
+    assert abs(found.params - expected).max() <= 1e-3 * expected.max()
+
+
 def test_typical_sizes_spare_the_search_for_scales():
     args, answer = posed(4, unknowns=6, losses=0)
     told = megjax.solve(one_leaf, np.zeros(SIZE), args=args, scale=1 / args[0])
