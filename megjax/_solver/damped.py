@@ -44,6 +44,7 @@ from megjax._solver.newton_state import (
     after_step,
 )
 from megjax._solver.run import TURNS_BEFORE_COMPILING, Run
+from megjax._solver.stopping import rounding_floor
 from megjax._solver.trial import Origin, Point, attempt, moved, origin_of
 from megjax._solver.trust_region import (
     AFTER_EASY_STEP,
@@ -99,7 +100,7 @@ def _linearized(
     origin = origin_of(game, run, precondition)
     unit = xp.where(state.jacobian_norm > 0, reciprocal(state.jacobian_norm), origin.scale)
     # To solve the model more closely than it predicts the field would be wasted.
-    closest = min(10 * epsilon(run.params), _LOOSEST)
+    closest = min(rounding_floor(run.params), _LOOSEST)
     accuracy = xp.clip(state.mismatch, closest, _LOOSEST)
     system = System(
         product=lambda u: combine((unit, product(u))),

@@ -28,11 +28,11 @@ from megjax._core.tree import (
 from megjax._solver.descent import TEST_COST, Momentum, descend, has_potential
 from megjax._solver.extragradient import extragradient
 from megjax._solver.plateau import follow
-from megjax._solver.run import Run
+from megjax._solver.run import MOST_EVALS, Run
 from megjax._solver.trial import Point, moved, origin_of
 
-# The first stretch has this many steps, and none has more than the second number.
-_FEWEST_STEPS, _MOST_STEPS = 4, 2**20
+# The first stretch has this many steps.
+_FEWEST_STEPS = 4
 
 
 class Fallback(NamedTuple):
@@ -69,7 +69,7 @@ def first_fallback(problem: Problem, params: Tree) -> Fallback:
 def lengthened(state: Fallback, merit: Array) -> Fallback:
     """A stretch is twice as long as the last, unless the residual has halved since the mark."""
     halved = merit <= state.mark - math.log(2)
-    doubled_steps = xp.minimum(2 * state.steps, _MOST_STEPS)
+    doubled_steps = xp.minimum(2 * state.steps, MOST_EVALS // 2)
     return state._replace(
         steps=xp.where(halved, state.steps, doubled_steps),
         mark=xp.where(halved, merit, state.mark),

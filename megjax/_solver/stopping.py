@@ -11,6 +11,7 @@ from megjax._backend.arrays import xp
 from megjax._core.problem import Problem
 from megjax._core.tree import Array, Tree, cast, epsilon, finfo, peak
 from megjax._geometry.certificate import precision
+from megjax._linalg.linear import RESIDUAL_ROUNDINGS
 from megjax._solver.run import Limits, Method, Monitor, Run
 
 # Only a fall by this share is progress. Smaller ones would disguise a stall.
@@ -143,7 +144,7 @@ def wanted_share(run: Run) -> Array:
     """
     allowed = precision(run.params)
     wanted = xp.minimum(allowed.aim, _LIKELY_ERROR * allowed.rtol / run.condition)
-    attainable = xp.maximum(wanted, 4 * epsilon(run.params))
+    attainable = xp.maximum(wanted, RESIDUAL_ROUNDINGS * epsilon(run.params))
     return xp.fmin(attainable / run.relative_residual, 1)
 
 

@@ -26,7 +26,7 @@ from megjax._core.tree import (
 )
 from megjax._linalg.equilibrate import equilibrate
 from megjax._linalg.jacobian import Map
-from megjax._linalg.linear import System
+from megjax._linalg.linear import RESIDUAL_ROUNDINGS, System
 from megjax._linalg.operator import Operator, jacobian
 from megjax._solver.packing import Packing, packing_of
 from megjax._solver.scaling import by_player, powers_of_two
@@ -119,7 +119,7 @@ def affine_root(
 
     # The residual must fall in the scaled units too, or a player with a tiny loss could go unseen.
     # But a projection may leave nothing of the right-hand side other than its rounding.
-    noise = 4 * epsilon(rhs) * norm(rhs)
+    noise = RESIDUAL_ROUNDINGS * epsilon(rhs) * norm(rhs)
     own_tolerance = rtol * norm(constant)
     scaled_goal = jnp.where(own_tolerance > noise, rtol * norm(first_residual), jnp.inf)
     own_goal = own_tolerance + noise
