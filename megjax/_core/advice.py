@@ -11,14 +11,14 @@ from megjax._core.solution import Solution, Status
 _LOST_DIGITS = 0.01
 
 NO_PROJECTION = (
-    "`projection` moves its own result, so it is no projection, and the point returned solves no "
-    "game. If it is the proximal map of a penalty, such as a soft threshold, it needs the step: "
-    "pass it as `prox`, a function `prox(params, step)`, or use `megjax.penalties`."
+    "`projection` moves its own result, which a true projection never does, so the point returned "
+    "is not an equilibrium. If it is the proximal map of a penalty, such as a soft threshold, it "
+    "needs the step: pass it as `prox`, a function `prox(params, step)`, or use `megjax.penalties`."
 )
 NO_PROX = (
-    "`prox` moves its own result even at a step of 0, so it is no proximal map, and the point "
-    "returned solves no game. It must scale the penalty by its second argument: a soft threshold "
-    "shrinks by `step * weight`, and not by `weight`."
+    "`prox` moves its own result even at a step of 0, which a true proximal map never does, so the "
+    "point returned is not an equilibrium. It must scale the penalty by its second argument: a "
+    "soft threshold shrinks by `step * weight`, and not by `weight`."
 )
 
 
@@ -29,7 +29,7 @@ class Clues(NamedTuple):
         name: that of its method if it tuned itself, and otherwise None.
         method_projects: whether its optimizer has a projection of its own.
         method_strays: whether it is `auto_meg` without the projection that the game has.
-        field_fell: whether the field fell along the way that the run went.
+        field_fell: whether the field decreased in the direction that the run moved.
         unbounded: whether the players' own params ran off.
         violation: names the constraint that the result violates most, beyond rounding.
     """
@@ -73,7 +73,7 @@ def _by_status(solution: Solution, self_tuned: bool) -> str:
     return {
         Status.MAX_EVALS: "Raise `max_evals`, or go on from `solution.params`.",
         Status.DIVERGED: (
-            "The iterates drifted on without a gain. The game may have no solution."
+            "The iterates drifted on, and the residual did not fall. The game may have no solution."
             if self_tuned
             else f"The iterates ran off without bound. {steps}"
         ),
@@ -104,14 +104,14 @@ def failure_message(solution: Solution, clues: Clues) -> str:
         )
     elif clues.field_fell:
         advice = (
-            "The field fell along the way that the run went, so the game is not monotone, and "
-            "another start may do better. If it should be monotone, check its sign: a field is the "
-            "gradient of each player's loss, negated for those who `maximize`."
+            "The field decreased in the direction that the run moved, so the game is not monotone, "
+            "and another start may do better. If it should be monotone, check its sign: a field is "
+            "the gradient of each player's loss, negated for those who `maximize`."
         )
     elif clues.unbounded and self_tuned and status == Status.DIVERGED:
         advice = (
-            "The params ran off without a gain, so the game seems unbounded: somebody can lower "
-            "their loss for ever. Add the bound or the cost that would stop them."
+            "The params ran off and the residual did not fall, so the game seems unbounded: a "
+            "player can lower their loss for ever. Add the bound or the cost that would stop them."
         )
         if clues.violation is not None:
             advice += f" But {clues.violation} too, so first check that the constraints can hold."

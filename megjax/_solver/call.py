@@ -117,11 +117,11 @@ def _check_flags(method: Any, compiled: Any, nearest: Any) -> None:
         raise TypeError(f"`compiled` must be True, False or None, got {compiled!r}.")
     if not isinstance(nearest, bool | np.bool_):
         raise TypeError(f"`nearest` must be True or False, got {nearest!r}.")
-    can_go_uphill = method is None or (isinstance(method, str) and method != "meg")
-    if nearest and not can_go_uphill:
+    ignores_signs = method is None or (isinstance(method, str) and method != "meg")
+    if nearest and not ignores_signs:
         raise ValueError(
-            "`nearest=True` needs a method that can reach a zero which gradient play would leave. "
-            'Leave `method` out, or pass "newton" or "gmres".'
+            "`nearest=True` needs a method that converges whatever the order and the signs of the "
+            'equations. Leave `method` out, or pass "newton" or "gmres".'
         )
 
 

@@ -110,7 +110,7 @@ def _default_name(problem: Problem, params: Tree, basis: int, memory: Any, max_e
     on_one_device = all(map(is_whole, jax.tree.leaves(params)))
     if size <= _most_dense(problem) and in_budget and in_memory and on_one_device:
         return "newton"
-    # MEG cannot reach a zero that gradient play would leave, as `nearest` may ask it to.
+    # MEG is sure to converge only on a monotone system, and under `nearest` any signs may come.
     if basis == size or basis >= _LONG_BASIS or problem.nearest:
         return "gmres"
     return "meg"

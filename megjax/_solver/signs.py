@@ -37,7 +37,7 @@ class Signs(NamedTuple):
     """The signs of what may have gone wrong.
 
     Attributes:
-        field_fell: whether the field fell along the way that the run went.
+        field_fell: whether the field decreased in the direction that the run moved.
         players_ran_off: whether it is the players' params that ran off, and not only the prices.
         improper: whether the projection, or `prox` at a step of 0, moves its own result.
         likely_error: the relative error that the conditioning makes likely, or 0 if unknown.
