@@ -91,21 +91,28 @@ def advice(start, **options):
     return str(caught[0].message)
 
 
-@METHODS
+REVERSED_EXPONENTIAL = {"rising": 1, "rate": -1, "constant": -1}
+REVERSED_LINE = {"linear": -1, "constant": 1}
+REVERSED_CUBIC = {"cubic": -1, "linear": -1}
+
+
 @pytest.mark.parametrize(
-    "terms",
+    ("terms", "method"),
     [
-        {"rising": 1, "rate": -1, "constant": -1},
-        {"linear": -1, "constant": 1},
-        {"cubic": -1, "linear": -1},
+        (REVERSED_EXPONENTIAL, H),
+        (REVERSED_LINE, H),
+        (REVERSED_CUBIC, H),
+        (REVERSED_EXPONENTIAL, None),
+        (REVERSED_CUBIC, None),
     ],
 )
-def test_a_reversed_sign_is_pointed_out_unless_the_root_is_found(terms, method):
-    if on_curve(np.float32(2), method=method, **terms).converged:
-        found = on_curve(np.float32(2), method=method, **terms).params
-        assert method is None and found == pytest.approx(int(terms.get("constant") == 1), abs=1e-4)
-    else:
-        assert "check its sign" in advice(2, method=method, **terms)
+def test_a_reversed_sign_is_pointed_out(terms, method):
+    assert "check its sign" in advice(2, method=method, **terms)
+
+
+def test_self_tuning_finds_the_only_root_of_an_affine_field_whatever_its_sign():
+    found = on_curve(np.float32(2), **REVERSED_LINE)
+    assert found.converged and found.params == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize(
