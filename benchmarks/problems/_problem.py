@@ -46,7 +46,9 @@ class Problem:
 
     def relative_residual(self, params: Any) -> float:
         """Returns `|v(params)| / |v(start)|` from fresh evaluations, ignoring any constraints."""
-        end, start = (flatten(self.field(w, *self.args)) for w in (params, self.start))
+        # At a GPU's default precision, the measurement would have more error than the params.
+        with jax.default_matmul_precision("highest"):
+            end, start = (flatten(self.field(w, *self.args)) for w in (params, self.start))
         with np.errstate(over="ignore"):
             return float(np.linalg.norm(end) / np.linalg.norm(start))
 
