@@ -21,27 +21,31 @@ from jax.typing import ArrayLike
 
 def _where(condition: Any, a: Any, b: Any) -> Any:
     """`np.where`, which is quick on scalars, and leaves Python's numbers weakly typed."""
+    # JAX promotes an integer and a float to a float, whichever of them is chosen.
     if {type(a), type(b)} == {int, float}:
         a, b = float(a), float(b)
-    if type(condition) is not np.ndarray and type(a) is type(b) and type(a) is not np.ndarray:
+    are_like_scalars = type(a) is type(b) and type(a) is not np.ndarray
+    if are_like_scalars and type(condition) is not np.ndarray:
         chosen = a if condition else b
+        # The caller may negate a flag with `~`, which would turn Python's `True` into -2.
         return np.bool_(chosen) if type(a) is bool else chosen
+    # Indexing by `()` turns an array without axes into a scalar, and leaves any other as it is.
     return np.where(condition, a, b)[()]
 
 
 def _dot(a: Any, b: Any, precision: Any = None) -> Any:
+    """`np.dot`, which always has full precision, with the signature of JAX's."""
     return np.dot(a, b)
 
 
-_NUMPY = types.SimpleNamespace(
-    **vars(np)
-    | {
-        "where": _where,
-        "dot": _dot,
-        "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
-        "finfo": jnp.finfo,  # It knows bfloat16.
-    }
-)
+def _clip(x: Any, low: Any, high: Any) -> Any:
+    """`np.clip`, without the checks that make it slow on scalars."""
+    return np.minimum(np.maximum(x, low), high)
+
+
+# JAX's `finfo` knows bfloat16, and NumPy's does not.
+_REPLACEMENTS = {"where": _where, "dot": _dot, "clip": _clip, "finfo": jnp.finfo}
+_NUMPY = types.SimpleNamespace(**vars(np) | _REPLACEMENTS)
 
 
 class _Namespace(threading.local):
@@ -67,7 +71,8 @@ else:
 
 @contextlib.contextmanager
 def _using(stepping: bool) -> Iterator[None]:
-    before, xp.stepping = xp.stepping, stepping
+    before = xp.stepping
+    xp.stepping = stepping
     try:
         yield
     finally:
@@ -90,13 +95,16 @@ def take(stack: jax.Array, index: ArrayLike) -> jax.Array:
     """Returns `stack[index]`."""
     if xp.stepping:
         return stack[index].copy()
-    return jax.lax.dynamic_index_in_dim(stack, index, 0, False, allow_negative_indices=False)
+    return jax.lax.dynamic_index_in_dim(
+        stack, index, axis=0, keepdims=False, allow_negative_indices=False
+    )
 
 
 def put(stack: Any, index: ArrayLike, row: ArrayLike) -> jax.Array:
     """Returns `stack` with `row` at `index`. The old stack must not be used again."""
     if xp.stepping:
-        stack = stack if stack.flags.writeable else stack.copy()
+        if not stack.flags.writeable:  # An array that came from JAX is read-only.
+            stack = stack.copy()
         stack[index] = row
         return stack
     return jax.lax.dynamic_update_index_in_dim(stack, row, index, 0, allow_negative_indices=False)

@@ -44,72 +44,85 @@ class Program:
 
 
 @dataclasses.dataclass
-class Shelf:
+class CacheEntry:
     """What is kept for one combination of programs.
 
     Attributes:
         jitted: the jitted copy of each of our functions that has been called with them.
-        work: for each function that may be stepped from Python, the work that this has taken.
+        stepped_work: for each function that may be stepped from Python, the work that this has
+            taken so far.
     """
 
     jitted: dict[Any, Any] = dataclasses.field(default_factory=dict)
-    work: dict[Any, float] = dataclasses.field(
+    stepped_work: dict[Any, float] = dataclasses.field(
         default_factory=lambda: collections.defaultdict(float)
     )
 
 
 # From the least to the most recently used.
-_shelves: dict[tuple[Program, ...], Shelf] = {}
+_cache: dict[tuple[Program, ...], CacheEntry] = {}
 
 
 def _is_program(node: Any) -> bool:
     return type(node) is Program
 
 
-def shelf_of(*trees: Any) -> Shelf:
-    """Returns the shelf of the programs in `trees`."""
-    programs = tuple(filter(_is_program, jax.tree.leaves(trees, is_leaf=_is_program)))
+def cache_entry(*trees: Any) -> CacheEntry:
+    """Returns what is kept for the programs in `trees`."""
+    nodes = jax.tree.leaves(trees, is_leaf=_is_program)
+    programs = tuple(filter(_is_program, nodes))
     with lock:
-        shelf = _shelves[programs] = _shelves.pop(programs, Shelf())
-        for key in list(_shelves)[: -2 * MOST_KEPT]:
-            _shelves.pop(key, None)
-    return shelf
+        # Taking the entry out and putting it back moves it to the end of the order.
+        entry = _cache.pop(programs, CacheEntry())
+        _cache[programs] = entry
+        for oldest in list(_cache)[: -2 * MOST_KEPT]:
+            # The garbage collector may call `release` at any time, so the key may be gone.
+            _cache.pop(oldest, None)
+    return entry
 
 
 def release(program: Program) -> None:
     """Drops all that was compiled from `program`."""
     with lock:
-        for key in list(_shelves):
-            if program in key:
-                _shelves.pop(key, None)
+        for programs in list(_cache):
+            if program in programs:
+                _cache.pop(programs, None)
 
 
 class Jit:
     """A jitted function for each combination of programs, so that each can be dropped alone."""
 
+    __wrapped__: Callable[..., Any]
+
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self._function, self._options = function, options
+        self._function = function
+        self._options = options
         functools.update_wrapper(self, function)
 
-    def on(self, shelf: Shelf) -> Any:
-        """Returns the jitted function for arguments that hold the shelf's programs."""
+    def jitted_for(self, entry: CacheEntry) -> Any:
+        """Returns the jitted function for arguments that hold the entry's programs."""
         with lock:
-            if self not in shelf.jitted:
-                # JAX keys its caches on the function object, so each shelf needs a copy.
-                shelf.jitted[self] = jax.jit(on_jax()(self._function), **self._options)
-            return shelf.jitted[self]
+            if self not in entry.jitted:
+                # JAX keys its caches on the function object, so each entry needs a copy. The copy
+                # also traces on `jax.numpy` when it is called from a solve that is being stepped.
+                copy = on_jax()(self._function)
+                entry.jitted[self] = jax.jit(copy, **self._options)
+            return entry.jitted[self]
+
+    def _for_arguments(self, args: Any, kwargs: Any) -> Any:
+        return self.jitted_for(cache_entry(args, kwargs))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.on(shelf_of(args, kwargs))(*args, **kwargs)
+        return self._for_arguments(args, kwargs)(*args, **kwargs)
 
     def trace(self, *args: Any, **kwargs: Any) -> Any:
-        return self.on(shelf_of(args, kwargs)).trace(*args, **kwargs)
+        return self._for_arguments(args, kwargs).trace(*args, **kwargs)
 
     def lower(self, *args: Any, **kwargs: Any) -> Any:
-        return self.on(shelf_of(args, kwargs)).lower(*args, **kwargs)
+        return self._for_arguments(args, kwargs).lower(*args, **kwargs)
 
     def eval_shape(self, *args: Any, **kwargs: Any) -> Any:
-        return self.on(shelf_of(args, kwargs)).eval_shape(*args, **kwargs)
+        return self._for_arguments(args, kwargs).eval_shape(*args, **kwargs)
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Jit:

@@ -23,10 +23,14 @@ def vary_like(tree: _Carry, *others: Any) -> _Carry:
     """Inside `shard_map`, marks each leaf as differing between shards wherever any leaf does."""
     if not in_shard_map():
         return tree
-    axes = frozenset().union(*map(varying_axes, jax.tree.leaves((tree, others))))
-    return jax.tree.map(
-        lambda x: jax.lax.pcast(x, tuple(axes - varying_axes(x)), to="varying"), tree
-    )
+    leaves = jax.tree.leaves((tree, others))
+    axes = frozenset().union(*map(varying_axes, leaves))
+
+    def vary(leaf: Any) -> Any:
+        missing_axes = tuple(axes - varying_axes(leaf))
+        return jax.lax.pcast(leaf, missing_axes, to="varying")
+
+    return jax.tree.map(vary, tree)
 
 
 def loop(
@@ -34,10 +38,12 @@ def loop(
 ) -> _Carry:
     """Applies `body` for as long as `goes_on` holds. Inside `shard_map`, `first` may be shared."""
     if xp.stepping:
-        while goes_on(first):
-            first = body(first)
+        carry = first
+        while goes_on(carry):
+            carry = body(carry)
             xp.turns += 1
-        return first
+        return carry
+    # A carry must keep its type, and that includes the axes over which it differs between shards.
     first = vary_like(first)
     return jax.lax.while_loop(goes_on, lambda carry: vary_like(body(carry), first), first)
 
@@ -48,10 +54,24 @@ def repeat(count: Any, body: Callable[[Any, _Carry], _Carry], first: _Carry) -> 
     If `count` is a Python integer, a GPU runs the turns without reporting to the host between them.
     """
     if type(count) is int and not xp.stepping:
-        first, turns = vary_like(first), np.arange(count, dtype=np.int32)
-        step = lambda carry, i: (vary_like(body(i, carry), first), None)  # noqa: E731
-        return jax.lax.scan(step, first, turns)[0]
-    return loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(*c)), (np.int32(0), first))[1]
+        first = vary_like(first)
+
+        def scan_body(carry: _Carry, i: Any) -> tuple[_Carry, None]:
+            return vary_like(body(i, carry), first), None
+
+        last, _ = jax.lax.scan(scan_body, first, np.arange(count, dtype=np.int32))
+        return last
+
+    def goes_on(state: tuple[Any, _Carry]) -> Any:
+        i, _ = state
+        return i < count
+
+    def counted_body(state: tuple[Any, _Carry]) -> tuple[Any, _Carry]:
+        i, carry = state
+        return i + 1, body(i, carry)
+
+    _, last = loop(goes_on, counted_body, (np.int32(0), first))
+    return last
 
 
 def tabulate(function: Callable[[Any], Any], count: int) -> Any:
@@ -59,7 +79,8 @@ def tabulate(function: Callable[[Any], Any], count: int) -> Any:
     if not xp.stepping:
         return jax.lax.map(function, jnp.arange(count, dtype=jnp.int32))
     xp.turns += count
-    return jax.tree.map(lambda *xs: np.stack(xs), *map(function, np.arange(count, dtype=np.int32)))
+    results = [function(i) for i in np.arange(count, dtype=np.int32)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
 def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
@@ -86,7 +107,8 @@ def when(wanted: Any, body: Callable[[_Carry], _Carry], first: _Carry) -> _Carry
         flag, rest = pinned(carry)
         return ~flag, body(rest)
 
-    return loop(lambda carry: carry[0], once, (jnp.asarray(wanted), first))[1]
+    _, result = loop(lambda carry: carry[0], once, (jnp.asarray(wanted), first))
+    return result
 
 
 def pinned(tree: _Carry) -> _Carry:
@@ -109,6 +131,7 @@ def _everyone(flag: jax.Array) -> jax.Array:
 
 @_everyone.def_vmap
 def _everyone_of_batch(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    # The rule calls the function again, so that an outer `vmap` reduces over its batch too.
     return _everyone(jnp.all(flags)), False
 
 

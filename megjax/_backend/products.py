@@ -36,6 +36,8 @@ def with_products(eps: float) -> float:
     name = chosen_precision() or "highest"
     if name == "default":
         name = "bfloat16" if jax.default_backend() == "tpu" else "tensorfloat32"
-    if name not in _OPERANDS or eps < jnp.finfo("float32").eps:  # No setting rounds float64.
+    is_double = eps < jnp.finfo("float32").eps
+    if name not in _OPERANDS or is_double:  # No setting rounds float64.
         return eps
-    return max(eps, float(jnp.finfo(_OPERANDS[name]).eps))
+    operand_eps = float(jnp.finfo(_OPERANDS[name]).eps)
+    return max(eps, operand_eps)

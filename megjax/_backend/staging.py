@@ -49,8 +49,10 @@ class Staged(UserFunction):
         if source is None or is_transformed(self.arrays, inputs):
             return self.program.trace(self.arrays, *inputs)
         with full_precision():
-            found = source(*jax.tree.map(jax.numpy.asarray, (self.arrays, *inputs)))
-        return jax.tree.map(jax.numpy.asarray, found)
+            # The function must see and return JAX's arrays, as it would in a trace.
+            arguments = jax.tree.map(jax.numpy.asarray, (self.arrays, *inputs))
+            result = source(*arguments)
+        return jax.tree.map(jax.numpy.asarray, result)
 
 
 class Opaque:
@@ -63,7 +65,7 @@ class Opaque:
         return self.__wrapped__(*args)
 
 
-class _Opened(NamedTuple):
+class _OpenPartial(NamedTuple):
     """A `Partial` whose function is a leaf. JAX would hide that in the tree's structure."""
 
     function: Any
@@ -71,52 +73,63 @@ class _Opened(NamedTuple):
     keywords: Any
 
 
-def _open(tree: Any) -> Any:
-    def one(x: Any) -> Any:
-        return _Opened(x.func, *_open((x.args, x.keywords))) if isinstance(x, Partial) else x
+def _open_partials(tree: Any) -> Any:
+    def open_node(node: Any) -> Any:
+        if not isinstance(node, Partial):
+            return node
+        return _OpenPartial(node.func, _open_partials(node.args), _open_partials(node.keywords))
 
-    return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Partial))
+    return jax.tree.map(open_node, tree, is_leaf=lambda node: isinstance(node, Partial))
 
 
-def _close(tree: Any) -> Any:
-    def one(x: Any) -> Any:
-        if type(x) is not _Opened:
-            return x
-        return Partial(x.function, *_close(x.args), **_close(x.keywords))
+def _close_partials(tree: Any) -> Any:
+    def close_node(node: Any) -> Any:
+        if type(node) is not _OpenPartial:
+            return node
+        return Partial(node.function, *_close_partials(node.args), **_close_partials(node.keywords))
 
-    return jax.tree.map(one, tree, is_leaf=lambda node: type(node) is _Opened)
+    return jax.tree.map(close_node, tree, is_leaf=lambda node: type(node) is _OpenPartial)
 
 
 def _is_data(leaf: Any) -> bool:
     """Returns whether a leaf is traced, so that it may change without a new trace."""
     if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSU"
+        return leaf.dtype.kind not in "OSU"  # These are objects, bytes and text.
+    # A flag is not traced, so that the function can branch on it.
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
 
 
-def _name(leaf: Any, owners: list[Any]) -> Any:
+def _leaf_key(leaf: Any, owners: list[Any]) -> Any:
     """Returns what stands for a leaf in the cache, or raises `TypeError` if it could change.
 
-    Objects that are named by their address go into `owners`.
+    Objects that are known by their address go into `owners`. The trace must be dropped when one of
+    them dies, since another object may then take the address.
     """
+    # The type tells 1 from True, and the text tells 0.0 from -0.0 and makes NaN equal to itself.
     if isinstance(leaf, _VALUES):
         return type(leaf), leaf
     if isinstance(leaf, _NUMBERS):
         return type(leaf), repr(leaf)
     if type(leaf) is tuple:
-        return tuple(_name(part, owners) for part in leaf)
+        return tuple(_leaf_key(part, owners) for part in leaf)
     if type(leaf) in (functools.partial, Partial):
-        return type(leaf), _name((leaf.func, leaf.args, *leaf.keywords.items()), owners)
+        parts = (leaf.func, leaf.args, *leaf.keywords.items())
+        return type(leaf), _leaf_key(parts, owners)
     if isinstance(leaf, types.FunctionType | jax.custom_jvp | jax.custom_vjp):
-        _name(getattr(leaf, "__wrapped__", None), [])  # `jax.grad(model.loss)` reads the model.
-    elif isinstance(leaf, type) and issubclass(leaf, tuple):
-        pass  # A record type, such as `Hyperparams`, only builds.
-    elif isinstance(leaf, jax.core.Tracer) or not (
-        isinstance(leaf, jax.Array | jax.numpy.ufunc) or type(leaf) is _JITTED
-    ):
+        # A wrapper changes with what it wraps: `jax.grad(model.loss)` reads the model.
+        _leaf_key(getattr(leaf, "__wrapped__", None), [])
+    elif not _is_immutable(leaf):
         raise TypeError
     owners.append(leaf)
     return id(leaf)
+
+
+def _is_immutable(leaf: Any) -> bool:
+    if isinstance(leaf, type) and issubclass(leaf, tuple):
+        return True  # A record type, such as `Hyperparams`, only builds.
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    return isinstance(leaf, jax.Array | jax.numpy.ufunc) or type(leaf) is _JITTED
 
 
 @jax.tree_util.register_static
@@ -133,7 +146,7 @@ def _signature(*leaves: Any) -> _Token:
 _JITTED = type(_signature)
 
 
-class _Kept(NamedTuple):
+class _CachedTrace(NamedTuple):
     """A trace, the arrays that it closed over, and the callbacks that drop it with its owners."""
 
     program: Program
@@ -142,29 +155,52 @@ class _Kept(NamedTuple):
 
 
 # From the least to the most recently used.
-_kept: dict[Hashable, _Kept] = {}
+_traces: dict[Hashable, _CachedTrace] = {}
 
 
-def _forget(key: Hashable, _: Any = None) -> None:
+def _recall(key: Hashable) -> _CachedTrace | None:
     with lock:
-        if (found := _kept.pop(key, None)) is not None:
-            release(found.program)
+        # Taking the trace out and putting it back moves it to the end of the order.
+        cached = _traces.pop(key, None)
+        if cached is not None:
+            _traces[key] = cached
+    return cached
 
 
-def _hoist(function: Callable[..., Any], *operands: Any) -> tuple[Program, list[Any]]:
+def _remember(key: Hashable, program: Program, constants: list[Any], owners: list[Any]) -> None:
+    """Keeps a trace until one of its `owners` dies, or many others have been used since."""
+    watchers = [weakref.ref(owner, lambda _: _forget(key)) for owner in owners]
+    with lock:
+        _traces[key] = _CachedTrace(program, constants, watchers)
+        for oldest in list(_traces)[: -4 * MOST_KEPT]:  # A game has up to four functions.
+            _forget(oldest)
+
+
+def _forget(key: Hashable) -> None:
+    with lock:
+        cached = _traces.pop(key, None)
+        if cached is not None:
+            release(cached.program)
+
+
+def _hoist_constants(function: Callable[..., Any], *operands: Any) -> tuple[Program, list[Any]]:
     """Traces `function`, and returns a program that takes its constants as its first arguments."""
-    first = trace(function, *operands)
-    if any(isinstance(constant, jax.Ref) for constant in first.constants):
+    closed = trace(function, *operands)
+    if any(isinstance(constant, jax.Ref) for constant in closed.constants):
         raise TypeError(
             "A function of the game reads a `jax.new_ref`, whose value could change during the "
             "call. Read it beforehand, with `ref[...]`, and pass that array through `args`."
         )
-    if not first.constants:
-        return Program(first), []
+    if not closed.constants:
+        return Program(closed), []
+
+    def with_constants(constants: list[Any], *operands: Any) -> Any:
+        return closed.holding(constants)(*operands)
+
     # For as long as a trace holds a NumPy array, all of JAX sees that array as it was then.
-    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in first.constants]
-    second = trace(lambda c, *x: first.holding(c)(*x), first.constants, *operands)
-    return Program(second), constants
+    copies = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.constants]
+    hoisted = trace(with_constants, closed.constants, *operands)
+    return Program(hoisted), copies
 
 
 def _for_one_call(arrays: list[Any], program: Program) -> Staged:
@@ -191,37 +227,43 @@ def stage_as_written(call: Callable[..., Any], captured: Any, *inputs: Any) -> S
             call to call without a new trace.
         *inputs: examples of the inputs.
     """
-    leaves, structure = jax.tree.flatten(_open(captured))
+    leaves, structure = jax.tree.flatten(_open_partials(captured))
     data = [leaf for leaf in leaves if _is_data(leaf)]
-    fixed = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
+    # None is never a leaf, so it can mark the places of the data.
+    static = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
 
     def function(data: list[Any], *inputs: Any) -> Any:
         values = iter(data)
-        merged = [next(values) if leaf is None else leaf for leaf in fixed]
-        return call(_close(jax.tree.unflatten(structure, merged)), *inputs)
+        merged = [next(values) if leaf is None else leaf for leaf in static]
+        rebuilt = _close_partials(jax.tree.unflatten(structure, merged))
+        return call(rebuilt, *inputs)
 
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        program, constants = _hoist(function, data, *inputs)
-        source = lambda arrays, *inputs: function(arrays[len(constants) :], *inputs)  # noqa: E731
+        program, constants = _hoist_constants(function, data, *inputs)
+
+        def source(arrays: list[Any], *inputs: Any) -> Any:
+            # The Python function still closes over its constants, and needs only the data.
+            return function(arrays[len(constants) :], *inputs)
+
         return _for_one_call([*constants, *data], Program(program.trace, source))
 
     owners: list[Any] = []
-    examples, layout = jax.tree.flatten(inputs)
+    input_leaves, input_structure = jax.tree.flatten(inputs)
+    key: Hashable
     try:
-        key: Hashable = call, structure, _name(fixed, owners), layout
-        key = key, len(data), _signature.eval_shape(*data, *examples)
-        with lock:
-            if (found := _kept.pop(key, None)) is not None:
-                _kept[key] = found
-                return Staged([*found.constants, *data], found.program)
+        static_key = _leaf_key(static, owners)
+        signature = _signature.eval_shape(*data, *input_leaves)
+        key = (call, structure, static_key, input_structure, len(data), signature)
+        cached = _recall(key)
     except (TypeError, ValueError):  # The second is from a structure that cannot be compared.
-        key = None
-    program, constants = _hoist(function, data, *inputs)
-    if key is None or any(isinstance(x, jax.core.Tracer) for x in constants):
+        key = cached = None
+    if cached is not None:
+        return Staged([*cached.constants, *data], cached.program)
+
+    program, constants = _hoist_constants(function, data, *inputs)
+    # A tracer that the function closed over is valid only within the transformation under way.
+    holds_tracers = any(isinstance(constant, jax.core.Tracer) for constant in constants)
+    if key is None or holds_tracers:
         return _for_one_call([*constants, *data], program)
-    watchers = [weakref.ref(owner, functools.partial(_forget, key)) for owner in owners]
-    with lock:
-        _kept[key] = _Kept(program, constants, watchers)
-        for oldest in list(_kept)[: -4 * MOST_KEPT]:  # A game has up to four functions.
-            _forget(oldest)
+    _remember(key, program, constants, owners)
     return Staged([*constants, *data], program)

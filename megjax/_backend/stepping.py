@@ -9,14 +9,14 @@ of loops and not in seconds, so a program makes the same choices every time that
 import contextlib
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from megjax._backend.arrays import on_numpy, xp
-from megjax._backend.compiling import Jit, jit, shelf_of
+from megjax._backend.compiling import CacheEntry, Jit, cache_entry, jit
 from megjax._backend.control import in_shard_map
 
 # From this many unknowns on, a game is compiled at once. See the benchmark `crossing`.
@@ -30,20 +30,37 @@ def _to_numpy(leaf: Any) -> Any:
     return np.asarray(leaf)[()] if isinstance(leaf.dtype, np.dtype) else leaf
 
 
+def _jax_dtype(value: Any) -> np.dtype:
+    """Returns the dtype that JAX would give a value, which has 32 bits unless x64 is enabled."""
+    return jax.dtypes.canonicalize_dtype(np.asarray(value).dtype)
+
+
 def to_device(value: Any) -> jax.Array:
     """Returns a copy of a number or a NumPy array. Unlike `jnp.asarray`, it compiles nothing."""
-    return jax.device_put(np.array(value, jax.dtypes.canonicalize_dtype(np.asarray(value).dtype)))
+    return jax.device_put(np.array(value, _jax_dtype(value)))
 
 
 def to_host(tree: Any) -> Any:
     """Returns the arrays of `tree` as NumPy's, in the dtypes that JAX would give them."""
 
-    def leaf(x: Any) -> Any:
-        if isinstance(x, jax.Array):
-            return _to_numpy(x)
-        return np.asarray(x, jax.dtypes.canonicalize_dtype(np.asarray(x).dtype))[()]
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return _to_numpy(leaf)
+        return np.asarray(leaf, _jax_dtype(leaf))[()]
 
-    return jax.tree.map(leaf, tree)
+    return jax.tree.map(convert, tree)
+
+
+class _Prepared(NamedTuple):
+    """What each call of a user's function from NumPy needs, and is too slow to find every time.
+
+    Attributes:
+        entry: what has been compiled for the function.
+        on_device: the function, with its arrays on the device.
+    """
+
+    entry: CacheEntry
+    on_device: Any
 
 
 class UserFunction:
@@ -54,30 +71,40 @@ class UserFunction:
         raise NotImplementedError
 
     @functools.cached_property
-    def _on_device(self) -> tuple[Any, Any]:
+    def _prepared(self) -> _Prepared:
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
-        def placed(leaf: Any) -> Any:
+        def place(leaf: Any) -> Any:
+            if isinstance(leaf, np.ndarray):
+                return jax.device_put(leaf)
             if isinstance(leaf, jax.Array) and isinstance(device, jax.Device):
+                # `jit` would copy such an array to the default device at every call.
                 is_elsewhere = not leaf.committed and leaf.devices() != {device}
-                return jax.device_put(leaf, device) if is_elsewhere else leaf
-            return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
+                if is_elsewhere:
+                    return jax.device_put(leaf, device)
+            return leaf
 
-        return shelf_of(self), jax.tree.map(placed, self)
+        return _Prepared(cache_entry(self), jax.tree.map(place, self))
 
     def through(self, function: Jit, *inputs: Any) -> Any:
         """Returns `function(self, *inputs)` on NumPy's arrays."""
-        shelf, placed = self._on_device
-        found = (shelf.jitted.get(function) or function.on(shelf))(placed, *inputs)
-        return _to_numpy(found) if isinstance(found, jax.Array) else jax.tree.map(_to_numpy, found)
+        entry, on_device = self._prepared
+        # This runs for every evaluation, so it avoids the lock, and the tree map if it can.
+        jitted = entry.jitted.get(function) or function.jitted_for(entry)
+        result = jitted(on_device, *inputs)
+        if isinstance(result, jax.Array):
+            return _to_numpy(result)
+        return jax.tree.map(_to_numpy, result)
 
     def offers(self, function: Jit, *inputs: Any) -> bool:
         """Returns whether `through` would give anything but None, without running it."""
-        shelf, placed = self._on_device
-        return function.on(shelf).eval_shape(placed, *inputs) is not None
+        entry, on_device = self._prepared
+        return function.jitted_for(entry).eval_shape(on_device, *inputs) is not None
 
     def __call__(self, *inputs: Any) -> Any:
-        return self.through(_evaluate, *inputs) if xp.stepping else self.evaluate(*inputs)
+        if xp.stepping:
+            return self.through(_evaluate, *inputs)
+        return self.evaluate(*inputs)
 
 
 @jit
@@ -89,31 +116,53 @@ def _is_function(node: Any) -> bool:
     return isinstance(node, UserFunction)
 
 
-def _weight(tree: Any) -> float:
-    return 1 + sum(map(np.size, jax.tree.leaves(tree))) / _DOUBLING
+def _functions_on_device(tree: Any) -> Any:
+    """Returns `tree` with the arrays of the user's functions on the device."""
+
+    def place(node: Any) -> Any:
+        return node._prepared.on_device if _is_function(node) else node
+
+    return jax.tree.map(place, tree, is_leaf=_is_function)
+
+
+def _data_on_host(tree: Any) -> Any:
+    """Returns `tree` with NumPy's arrays, except for those that the user's functions hold."""
+
+    def place(node: Any) -> Any:
+        return node if _is_function(node) else to_host(node)
+
+    return jax.tree.map(place, tree, is_leaf=_is_function)
+
+
+def _work_of_turns(turns: int, params: Any) -> float:
+    """Returns the work of some turns on `params`, in units of a turn on a few unknowns."""
+    num_unknowns = sum(map(np.size, jax.tree.leaves(params)))
+    return turns * (1 + num_unknowns / _DOUBLING)
 
 
 def compiled_once_earned(turns: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Decorates an inner loop `function(problem, params, ...)`, which costs `turns` to compile."""
+    """Decorates an inner loop `function(problem, params, ...)`, which costs `turns` to compile.
+
+    In a solve that is stepped, the loop is compiled on its own once it has taken that much work.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         jitted = jit(function)
 
         @functools.wraps(function)
-        def either(problem: Any, params: Any, *rest: Any) -> Any:
-            if not xp.stepping:
+        def stepped_or_compiled(problem: Any, params: Any, *rest: Any) -> Any:
+            if not xp.stepping:  # The loop is then part of a larger compiled program.
                 return function(problem, params, *rest)
-            shelf, before = shelf_of(problem, rest), xp.turns
-            if shelf.work[function] < turns:
-                found = function(problem, params, *rest)
-                shelf.work[function] += (xp.turns - before) * _weight(params)
-                return found
-            placed = jax.tree.map(
-                lambda x: x._on_device[1] if _is_function(x) else x, problem, is_leaf=_is_function
-            )
-            return jax.tree.map(_to_numpy, jitted.on(shelf)(placed, params, *rest))
+            entry = cache_entry(problem, rest)
+            if entry.stepped_work[function] >= turns:
+                result = jitted.jitted_for(entry)(_functions_on_device(problem), params, *rest)
+                return jax.tree.map(_to_numpy, result)
+            turns_before = xp.turns
+            result = function(problem, params, *rest)
+            entry.stepped_work[function] += _work_of_turns(xp.turns - turns_before, params)
+            return result
 
-        return either
+        return stepped_or_compiled
 
     return decorate
 
@@ -121,44 +170,51 @@ def compiled_once_earned(turns: int) -> Callable[[Callable[..., Any]], Callable[
 def is_transformed(*trees: Any) -> bool:
     """Returns whether the caller is being traced, or depends on something that is."""
     # Under `jit` even a constant is traced, once JAX has touched it.
-    leaves = jax.tree.leaves((trees, jax.device_put(np.float32(0))))
+    probe = jax.device_put(np.float32(0))
+    leaves = jax.tree.leaves((trees, probe))
     return in_shard_map() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def _suits_stepping(params: Any, arrays: list[Any]) -> bool:
     """Returns whether the game is small, lies on one CPU, and has dtypes that NumPy is quick in."""
-    leaves, settings = jax.tree.leaves(params), jax.config.values
-    placed = [x for x in arrays if isinstance(x, jax.Array)] or [to_device(np.float32(0))]
-    devices = {device for x in placed for device in x.devices()}
+    leaves = jax.tree.leaves(params)
+    on_device = [array for array in arrays if isinstance(array, jax.Array)]
+    if not on_device:  # A new array shows where JAX would put the others.
+        on_device = [to_device(np.float32(0))]
+    devices = {device for array in on_device for device in array.devices()}
     return (
         sum(leaf.size for leaf in leaves) < LARGE
         and all(jnp.finfo(leaf.dtype).bits >= 32 for leaf in leaves)
         and [device.platform for device in devices] == ["cpu"]
         and jax.sharding.get_abstract_mesh().empty
-        and not settings["jax_debug_nans"]  # A trial step outside the domain would trip it.
+        and not jax.config.values[
+            "jax_debug_nans"
+        ]  # A trial step outside the domain would trip it.
     )
 
 
-def _whole_arrays(tree: Any) -> list[jax.Array]:
+def _unsharded_arrays(tree: Any) -> list[jax.Array]:
     """Returns the leaves that lie on one device."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    return [x for x in arrays if len(x.devices()) == 1]
+    return [array for array in arrays if len(array.devices()) == 1]
 
 
-def _home(arrays: Iterable[jax.Array]) -> Any:
+def _first_device(arrays: Iterable[jax.Array]) -> Any:
     """Returns the device of the first array, or None."""
-    return next((device for x in arrays for device in x.devices()), None)
+    return next((device for array in arrays for device in array.devices()), None)
 
 
 def on_device_of(*trees: Any) -> contextlib.AbstractContextManager[Any]:
     """A context in which calls on NumPy's arrays run where `trees` lie. Committed arrays decide."""
-    home = _home(sorted(_whole_arrays(trees), key=lambda x: not x.committed))
-    return contextlib.nullcontext() if home is None else jax.default_device(home)
+    committed_first = sorted(_unsharded_arrays(trees), key=lambda array: not array.committed)
+    device = _first_device(committed_first)
+    return contextlib.nullcontext() if device is None else jax.default_device(device)
 
 
-def _sent(tree: Any) -> Any:
+def _past_transfer_guard(tree: Any) -> Any:
     """Under a transfer guard, sends what is on the host explicitly. `jit` does so more quickly."""
-    if jax.config.jax_transfer_guard_host_to_device in (None, "allow"):  # type: ignore[attr-defined]
+    guard = jax.config.jax_transfer_guard_host_to_device  # type: ignore[attr-defined]
+    if guard in (None, "allow"):
         return tree
     return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
 
@@ -183,16 +239,21 @@ def run(
                 "`vmap`, `grad` or `shard_map`. Leave `compiled` out, or call it outside those."
             )
         return function(game, params, *rest)
-    shelf, arrays = shelf_of(game, rest), jax.tree.leaves((params, game))
+
+    entry = cache_entry(game, rest)
+    arrays = jax.tree.leaves((params, game))
+    arguments = (game, params, *rest)
     if compiled is None:
-        compiled = shelf.work[function] >= turns or not _suits_stepping(params, arrays)
+        has_earned_compiling = entry.stepped_work[function] >= turns
+        compiled = has_earned_compiling or not _suits_stepping(params, arrays)
     if compiled:
-        return function.on(shelf)(*_sent((game, params, *rest)))
-    on_host = jax.tree.map(
-        lambda x: x if _is_function(x) else to_host(x), (game, params, *rest), is_leaf=_is_function
-    )
-    before = xp.turns
+        return function.jitted_for(entry)(*_past_transfer_guard(arguments))
+
+    arguments = _data_on_host(arguments)
+    turns_before = xp.turns
     with on_numpy(), on_device_of(params, game):
-        found = function.__wrapped__(*on_host)  # type: ignore[attr-defined]
-    shelf.work[function] += (xp.turns - before) * _weight(params)
-    return jax.device_put(found, _home(x for x in _whole_arrays(arrays) if x.committed))
+        result = function.__wrapped__(*arguments)
+    entry.stepped_work[function] += _work_of_turns(xp.turns - turns_before, params)
+    # As under `jit`, the result is committed to a device only if some input is.
+    committed = [array for array in _unsharded_arrays(arrays) if array.committed]
+    return jax.device_put(result, _first_device(committed))

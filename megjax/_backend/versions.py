@@ -14,10 +14,11 @@ CALL_NAMES = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call", "custom
 
 def varying_axes(array: Any) -> frozenset[Any]:
     """Returns the axes of `jax.shard_map` over which an array differs between shards."""
-    kind: Any = jax.typeof(array)
+    array_type: Any = jax.typeof(array)
     # JAX 0.10 moved `vma` into `manual_axis_type`.
-    has_type = hasattr(kind, "manual_axis_type")
-    return frozenset(kind.manual_axis_type.varying if has_type else kind.vma)
+    if hasattr(array_type, "manual_axis_type"):
+        return frozenset(array_type.manual_axis_type.varying)
+    return frozenset(array_type.vma)
 
 
 def body_of(program: Any) -> core.Jaxpr:
@@ -106,7 +107,8 @@ class Trace:
     def returns_inputs(self) -> bool:
         """Whether the result is the last arguments as they are."""
         results = self.jaxpr.outvars
-        return list(map(id, results)) == list(map(id, self.jaxpr.invars[-len(results) :]))
+        last_inputs = self.jaxpr.invars[-len(results) :]
+        return list(map(id, results)) == list(map(id, last_inputs))
 
     def holding(self, constants: Sequence[Any]) -> "Trace":
         """Returns the same operations on other constants."""
@@ -114,8 +116,8 @@ class Trace:
 
     def __call__(self, *inputs: Any) -> Any:
         """Runs the operations again, without calling the function."""
-        found = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(inputs))
-        return self.output.unflatten(found)
+        results = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(inputs))
+        return self.output.unflatten(results)
 
 
 def trace(function: Callable[..., Any], *inputs: Any) -> Trace:
