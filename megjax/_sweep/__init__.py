@@ -7,8 +7,9 @@ All sweeps share `points`, the grid or list, and `workers`, the devices, threads
 - `loop`: `sweep_loop`, a training run at each point and seed. `training` writes its step for
   `sweep_training`. Both call `driver`, which checks the `options`, makes the `job` and then the
   `results`, and gives its `notices`.
-- `trainer` stages one run, whose `carry` becomes plain arrays. `preparation` does so for all points
-  and looks for mistakes, such as an `overflow`, or a function that is not `repeatable`.
+- `trainer` writes one run, whose `carry` becomes plain arrays, and `model` stages it. `preparation`
+  does so for all points and looks for mistakes, such as an `overflow`, or a function that is not
+  `repeatable`.
 - `blocks` compiles many runs together, and `waves` holds them on the devices. `cohort` advances
   waves in step on the batches of `data`, and scores them, in Python through `evaluation`.
 - `engine` takes the runs through the rungs that `halving` plans, and cuts them by their `ranking`.

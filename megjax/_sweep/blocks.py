@@ -20,8 +20,9 @@ from megjax._backend.staging import Staged
 from megjax._backend.traits import traits_of
 from megjax._core.tree import Tree
 from megjax._sweep.data import BatchForm, Chunk
+from megjax._sweep.model import Model
 from megjax._sweep.points import Point, Points
-from megjax._sweep.trainer import Model, Outcome, State
+from megjax._sweep.trainer import Outcome, State
 from megjax._sweep.workers import (
     Resources,
     Workers,

@@ -21,6 +21,7 @@ from megjax._sweep.growth import Description, difference, evenly
 from megjax._sweep.halving import plan_rungs
 from megjax._sweep.job import Job
 from megjax._sweep.ledger import Ledger
+from megjax._sweep.model import Model
 from megjax._sweep.notices import describe, warn
 from megjax._sweep.options import Options, checked
 from megjax._sweep.points import Points, is_named, labels
@@ -29,7 +30,7 @@ from megjax._sweep.ranking import Ranking
 from megjax._sweep.results import TrainingSweep, standing_of
 from megjax._sweep.storage import Place, scratch_file
 from megjax._sweep.team import Team, is_shared
-from megjax._sweep.trainer import SOLE_METRIC, Loop, Model
+from megjax._sweep.trainer import SOLE_METRIC, Loop
 from megjax._sweep.workers import as_resources, nbytes, outside_any_mesh, progress_bar, users_mesh
 
 # Without `record`, a callback hears of each run at this many evenly spaced steps.

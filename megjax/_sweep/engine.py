@@ -18,9 +18,9 @@ from megjax._sweep.cohort import Cohort
 from megjax._sweep.halving import count_steps
 from megjax._sweep.job import Job
 from megjax._sweep.ledger import Ledger
+from megjax._sweep.model import Model
 from megjax._sweep.notices import describe
 from megjax._sweep.team import Stage, Team
-from megjax._sweep.trainer import Model
 from megjax._sweep.waves import Plan, RunError, on_the_device
 from megjax._sweep.workers import Resources, is_out_of_memory, nbytes
 

@@ -10,7 +10,8 @@ import numpy as np
 from megjax._core.tree import Tree, flatten
 from megjax._sweep.blocks import Runs
 from megjax._sweep.carry import frame_of, from_arrays, unpack
-from megjax._sweep.trainer import SOLE_METRIC, Model
+from megjax._sweep.model import Model
+from megjax._sweep.trainer import SOLE_METRIC
 from megjax._sweep.workers import on_mesh
 
 # The name of a scalar from `evaluate`, where there is a `metric` as well.

@@ -9,8 +9,8 @@ from megjax._sweep.blocks import Runs
 from megjax._sweep.data import Feed
 from megjax._sweep.evaluation import Evaluator
 from megjax._sweep.halving import Rung
+from megjax._sweep.model import Model
 from megjax._sweep.ranking import Ranking
-from megjax._sweep.trainer import Model
 from megjax._sweep.workers import Resources
 
 

@@ -16,12 +16,13 @@ from megjax._backend.traits import traits_of
 from megjax._core.tree import Tree
 from megjax._sweep.blocks import Runs
 from megjax._sweep.evaluation import Evaluator
+from megjax._sweep.model import Model, stage_model
 from megjax._sweep.notices import describe
 from megjax._sweep.options import Options
 from megjax._sweep.overflow import STEP_NUMBER, check_whole_numbers, whole_numbers
 from megjax._sweep.points import Group, Point, as_number, is_named, labels
 from megjax._sweep.repeatable import not_repeatable
-from megjax._sweep.trainer import SOLE_METRIC, Loop, Model, State, stage_model
+from megjax._sweep.trainer import SOLE_METRIC, Loop, State
 from megjax._sweep.workers import check_concrete, on_mesh
 
 # A step that takes values from Python is tried twice for this many steps.
