@@ -4,8 +4,10 @@
 - `players`: who owns each entry.
 - `prices`: multipliers for the constraint functions, if none are given.
 - `stationarity`: the first-order test, which is the certificate of `solve`.
-- `face`: second derivatives along the directions that the constraints leave free.
-- `judge`: what those prove.
+- `face_maps`: second derivatives along the directions that the constraints leave free, as maps.
+- `exploration`: their products with a Krylov basis and with random probes.
+- `face`: the small matrix that those give, and the error of its eigenvalues.
+- `judge`: what all that proves.
 - `gap`: `duality_gap`, for matrix games.
 """
 

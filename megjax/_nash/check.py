@@ -2,13 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from megjax._backend.arrays import on_numpy
 from megjax._backend.staging import stage
 from megjax._backend.stepping import on_device_of
 from megjax._core.checks import as_params, check_count, check_real_scalar, is_traced
@@ -17,23 +16,27 @@ from megjax._core.fields import Field
 from megjax._core.multipliers import Multipliers
 from megjax._core.problem import make_problem
 from megjax._core.solution import Solution
-from megjax._core.tree import Tree, combine, dimension, epsilon, norm
-from megjax._geometry.certificate import precision
+from megjax._core.tree import Tree, dimension
 from megjax._nash.face import measure_face
-from megjax._nash.judge import Verdict, judge_player, judge_stability
+from megjax._nash.judge import (
+    Finding,
+    Stationarity,
+    Verdict,
+    judge_player,
+    judge_stability,
+    judge_stationarity,
+)
 from megjax._nash.players import EVERYONE, PRICES, assign_owners, owned_by
 from megjax._nash.prices import fit_multipliers
 from megjax._nash.stationarity import (
     Survey,
+    choose_rounding,
     has_overwhelming_prices,
     natural_residual,
     roundings,
     run,
     survey_point,
 )
-
-# Rounding entries to 0 that are only noise changes the backward error by less than this factor.
-_HARMLESS = 4
 
 _HEADLINES = {
     "certified": "Certified: a strict local Nash equilibrium. Distant deviations are not examined.",
@@ -98,49 +101,20 @@ def _linearized(captured: tuple[Any, ...], params: Tree, prices: Multipliers) ->
     return values, push(prices)
 
 
-def _choose(surveys: Sequence[Survey], survey_at: Callable[[Tree], Survey]) -> Survey:
-    """Returns the last of a point's roundings that is about as stationary as the best.
-
-    A curvature can depend on an entry that is only noise, and would then take its sign by chance.
-    """
-    given, best = surveys[0], min(float(survey.error) for survey in surveys)
-    allowed = precision(given.point).limit
-    is_stationary = float(given.error) <= allowed
-    best = float(given.error) if is_stationary else best
-    limit = min(_HARMLESS * max(best, _HARMLESS * epsilon(given.point)), max(best, allowed))
-    for survey in reversed(surveys[1:]):
-        # If the way there is not stationary too, rounding has led to another equilibrium.
-        with on_numpy():
-            midway = combine((0.5, given.point), (0.5, survey.point))
-        if survey.error <= limit and (not is_stationary or survey_at(midway).error <= limit):
-            return survey
-    return given
+def _check_atol(atol: float | None) -> None:
+    if atol is None:
+        return
+    check_real_scalar("atol", atol)
+    if not 0 <= atol < np.inf:
+        raise ValueError(f"`atol` must be finite and at least 0, got {atol}.")
 
 
-def _judge_stationarity(
-    survey: Survey, residual: float, atol: float | None, labels: Sequence[Hashable]
-) -> tuple[bool, float, str]:
-    """Returns whether the point is stationary, the tolerance on the residual, and why."""
-    if atol is not None:
-        stationary, tolerance = residual <= atol, float(atol)
-        figure, limit, remedy = f"the residual is {residual:.3g}", tolerance, "raise `atol`"
-    else:
-        error, limit = float(survey.error), precision(survey.point).limit
-        with on_numpy():
-            stationary, tolerance = error <= limit, limit * float(norm(survey.slope))
-        # The limit holds for each entry, so what it allows of the norm depends on the direction.
-        tolerance = max(tolerance, residual) if stationary else residual * limit / error
-        figure, remedy = f"the backward error is {error:.2g}", "set `atol`"
-    if stationary:
-        return True, tolerance, f"Stationary: {figure}, within the tolerance of {limit:.3g}."
-    if atol is None and np.isinf(survey.error):
-        reason = "the field has underflowed to 0 on a plateau, or its terms have cancelled there"
-        return False, tolerance, f"Not stationary: {reason}. Look for a solution off the plateau."
-    culprit = int(survey.culprit)
-    who = "a constraint" if culprit == PRICES else f"player {labels[culprit]!r}"
-    reason = f"{figure}, above the tolerance of {limit:.3g}, and worst for {who}"
-    advice = f"Solve further, or {remedy}. Pass the same constraints and `prox` as to `solve`."
-    return False, tolerance, f"Not stationary: {reason}. {advice}"
+def _overall_verdict(stationarity: Stationarity, players: Iterable[Finding]) -> Verdict:
+    """One player who can gain refutes the claim, and to certify it takes all of them."""
+    verdicts = {player.verdict for player in players}
+    if not stationarity.holds or "refuted" in verdicts:
+        return "refuted"
+    return "certified" if verdicts == {"certified"} else "undecided"
 
 
 def check_nash(
@@ -207,10 +181,13 @@ def check_nash(
     solved = False
     if isinstance(params, Solution):
         if multipliers is None and constrained:
-            multipliers, solved = params.multipliers, bool(params.converged)
+            multipliers = params.multipliers
+            solved = bool(params.converged)
         params = params.params
     params = as_params(params)
     check_count("num_steps", num_steps, 1)
+
+    # From here on a point is a pair of the params and the multipliers, which may be empty.
     game = lagrangian(
         field,
         params,
@@ -229,63 +206,74 @@ def check_nash(
             "`check_nash` needs concrete values. Call it outside `jit`, `vmap`, `grad` and "
             "`shard_map`."
         )
-    if atol is not None:
-        check_real_scalar("atol", atol)
-        if not 0 <= atol < np.inf:
-            raise ValueError(f"`atol` must be finite and at least 0, got {atol}.")
-    labels, owners = assign_owners(players, params)
+    _check_atol(atol)
+
+    _, prices = game.params
+    labels, param_owners = assign_owners(players, params)
+    owners = param_owners, jax.tree.map(lambda _: np.int32(PRICES), prices)
+    # Each player's own face decides the verdict, and everyone's decides stability.
+    face_owners = (*range(len(labels)), EVERYONE)
     binds = {
-        player: game.field.binding(owned_by(owners, player), game.params[1], player == EVERYONE)
-        for player in (*range(len(labels)), EVERYONE)
+        player: game.field.binding(owned_by(param_owners, player), prices, player == EVERYONE)
+        for player in face_owners
     }
-    owners = owners, jax.tree.map(lambda _: np.int32(PRICES), game.params[1])
+
+    def must_fit_multipliers() -> bool:
+        if not jax.tree.leaves(prices):
+            return False
+        if multipliers is None:
+            return True
+        # Huge multipliers that cancel each other would make any residual look small.
+        return not solved and bool(run(has_overwhelming_prices, problem, game.params))
+
+    def survey_at(point: Tree) -> Survey:
+        return run(survey_point, problem, point, owners, np.bool_(solved))
 
     with on_device_of(params):
+        # The first order: is the point stationary, as it is or with its noise rounded to 0?
         points = roundings(game.params)
-        if jax.tree.leaves(game.params[1]) and (
-            multipliers is None
-            or (not solved and run(has_overwhelming_prices, problem, game.params))
-        ):
+        if must_fit_multipliers():
             unconstrained = make_problem(field, params, args, projection, has_aux, prox)
-            values = stage(_linearized, (game.field.functions, tuple(args)), params, game.params[1])
-            zeros = game.params[1]
+            constraints = stage(_linearized, (game.field.functions, tuple(args)), params, prices)
             points = (
-                (w, fit_multipliers(unconstrained, values, w, zeros)) for w in roundings(params)
+                (rounded, fit_multipliers(unconstrained, constraints, rounded, prices))
+                for rounded in roundings(params)
             )
-        survey_at = lambda point: run(survey_point, problem, point, owners, np.bool_(solved))  # noqa: E731
         surveys = list(map(survey_at, points))
-        if not surveys[0].finite:
+        given = surveys[0]
+        if not given.finite:
             raise ValueError(
                 "`params`, or `field` or a constraint there, holds NaN or infinity. Pass a point "
                 "inside their domain, and check `args`."
             )
-        survey = _choose(surveys, survey_at)
-        residual = float(run(natural_residual, problem, surveys[0].point))
-        stationary, tolerance, finding = _judge_stationarity(survey, residual, atol, labels)
+        survey = choose_rounding(surveys, survey_at)
+        residual = float(run(natural_residual, problem, given.point))
+        stationarity = judge_stationarity(survey, residual, atol, labels)
 
+        # The second order: does each loss curve upwards along its player's face?
         steps = min(int(num_steps), dimension(params))
         measure = functools.partial(measure_face, problem, survey, owners, binds, steps=steps)
-        faces = [measure(player) for player in (*range(len(labels)), EVERYONE)]
-        judged = {
-            label: judge_player(label, faces[number], functools.partial(measure, number, free=True))
-            for number, label in enumerate(labels)
-        }
-    dynamics = judge_stability(faces[-1])
-    verdicts = {player.verdict for player in judged.values()} if stationary else {"refuted"}
-    verdict: Verdict = "certified" if verdicts == {"certified"} else "undecided"
-    findings = [finding]
-    if stationary:  # Otherwise second derivatives prove nothing.
-        findings += [f"Player {label!r}: {player.reason}." for label, player in judged.items()]
-        findings.append(f"Stability is {dynamics.verdict}: {dynamics.reason}.")
+        faces = {player: measure(player) for player in face_owners}
+        curvatures = {}
+        for player, label in enumerate(labels):
+            measure_free = functools.partial(measure, player, free=True)
+            curvatures[label] = judge_player(label, faces[player], measure_free)
+    stability = judge_stability(faces[EVERYONE])
+
+    findings = [stationarity.reason]
+    if stationarity.holds:  # Otherwise second derivatives prove nothing.
+        for label, finding in curvatures.items():
+            findings.append(f"Player {label!r}: {finding.reason}.")
+        findings.append(f"Stability is {stability.verdict}: {stability.reason}.")
     return NashCheck(
-        verdict="refuted" if "refuted" in verdicts else verdict,
-        stationary=stationary,
+        verdict=_overall_verdict(stationarity, curvatures.values()),
+        stationary=stationarity.holds,
         residual=residual,
-        tolerance=tolerance,
-        curvature={label: float(player.value.real) for label, player in judged.items()},
-        stability=dynamics.verdict if stationary else "undecided",
-        leftmost_eigenvalue=dynamics.value,
-        complete=all(face.complete for face in faces),
+        tolerance=stationarity.tolerance,
+        curvature={label: float(finding.value.real) for label, finding in curvatures.items()},
+        stability=stability.verdict if stationarity.holds else "undecided",
+        leftmost_eigenvalue=stability.value,
+        complete=all(face.complete for face in faces.values()),
         findings=tuple(findings),
         backward_error=float(survey.error),
         multipliers=survey.point[1] if constrained else None,

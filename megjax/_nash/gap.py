@@ -25,9 +25,11 @@ def _as_distribution(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Returns `weights` made a probability vector, and whether they were one up to rounding."""
     slack = max(1e-5, epsilon(weights) ** 0.5)
     weights = widen(weights)
-    kept = jnp.where(weights < 0, 0, weights)
-    error = jnp.abs(jnp.sum(kept) - 1) + jnp.sum(kept - weights)
-    return kept / jnp.sum(kept), error <= slack
+    nonnegative = jnp.where(weights < 0, 0, weights)
+    mass = jnp.sum(nonnegative)
+    negative_mass = jnp.sum(nonnegative - weights)
+    error = jnp.abs(mass - 1) + negative_mass
+    return nonnegative / mass, error <= slack
 
 
 def _check_prox(prox: Any) -> None:
@@ -43,19 +45,23 @@ def _penalties(prox: Any, strategies: Any) -> list[Simplices]:
     """Returns each player's weight and reference. To have no penalty is to have a weight of 0."""
     if isinstance(prox, KL):
         return simplices_of(prox, strategies)
-    own = [KL(0.0) if penalty is None else penalty for penalty in prox or (None, None)]
-    return [simplices_of(*pair)[0] for pair in zip(own, strategies, strict=True)]
+    found = []
+    for penalty, strategy in zip(prox or (None, None), strategies, strict=True):
+        (simplex,) = simplices_of(KL(0.0) if penalty is None else penalty, strategy)
+        found.append(simplex)
+    return found
 
 
 @jax.jit
 def _gap(payoff: jax.Array, strategies: Any, prox: Any) -> jax.Array:
     (x, x_feasible), (y, y_feasible) = map(_as_distribution, strategies)
-    first, second = _penalties(prox, type(strategies)((x, y)))
+    x_penalty, y_penalty = _penalties(prox, type(strategies)((x, y)))
     x_costs = jnp.matmul(payoff, y, precision="highest")
     y_costs = -jnp.matmul(x, payoff, precision="highest")
-    x_gain = best_response_gain(x, x_costs, first.weight[0], first.reference)
-    y_gain = best_response_gain(y, y_costs, second.weight[0], second.reference)
+    x_gain = best_response_gain(x, x_costs, x_penalty.weight[0], x_penalty.reference)
+    y_gain = best_response_gain(y, y_costs, y_penalty.weight[0], y_penalty.reference)
     valid = x_feasible & y_feasible & jnp.all(jnp.isfinite(payoff))
+    # No best response loses, so a sum below 0 is only rounding.
     return jnp.where(valid, jnp.maximum(x_gain + y_gain, 0), jnp.inf)
 
 

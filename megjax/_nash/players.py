@@ -10,21 +10,28 @@ from megjax._core.checks import split_by_prefix
 from megjax._core.tree import Tree
 
 # Players are numbered from 0. These stand for all of them together, and for the multipliers' owner.
-EVERYONE, PRICES = -1, -2
+EVERYONE = -1
+PRICES = -2
 
 
 def owned_by(owners: Tree, player: Any) -> Tree:
     """Marks the leaves or entries that belong to `player`."""
-    return jax.tree.map(lambda i: (i == player) | ((player == EVERYONE) & (i >= 0)), owners)
+
+    def is_owned(owner: Any) -> Any:
+        # `player` may be traced, so this cannot branch on it.
+        return (owner == player) | ((player == EVERYONE) & (owner >= 0))
+
+    return jax.tree.map(is_owned, owners)
 
 
 def _top_level_players(params: Tree) -> Any:
     """Returns a prefix that labels each entry of the outermost container with its key."""
     entries, structure = jax.tree.flatten_with_path(params, is_leaf=lambda node: node is not params)
-    labels = (
-        getattr(path[0], "key", getattr(path[0], "name", i)) if path else 0
-        for i, (path, _) in enumerate(entries)
-    )
+    labels = []
+    for position, (path, _) in enumerate(entries):
+        # A dict's entry has a key, and a field has a name. A lone array has no path at all.
+        step = path[0] if path else None
+        labels.append(getattr(step, "key", getattr(step, "name", position)))
     return jax.tree.unflatten(structure, labels)
 
 
@@ -43,9 +50,10 @@ def assign_owners(players: Any, params: Tree) -> tuple[list[Hashable], Tree]:
                 f"`players` has labels of shape {labels.shape} for params of shape {leaf.shape}. "
                 "Give one label for the whole array, or one for each of its entries."
             )
-        names, places = np.unique(labels, return_inverse=True)
-        found = [numbers.setdefault(name, len(numbers)) for name in names.tolist()]
-        return np.array(found, np.int32)[places].reshape(labels.shape)
+        distinct, places = np.unique(labels, return_inverse=True)
+        # A label that is new gets the next number.
+        indices = [numbers.setdefault(label, len(numbers)) for label in distinct.tolist()]
+        return np.array(indices, np.int32)[places].reshape(labels.shape)
 
     parts = split_by_prefix("players", structure, params)
     owners = [

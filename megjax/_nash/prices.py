@@ -43,22 +43,27 @@ def _to_host(tree: Tree, like: Tree, batch: tuple[int, ...] = ()) -> np.ndarray:
     parts: list[np.ndarray] = []
     for leaf, example in zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True):
         flat = np.asarray(leaf).reshape(*batch, example.size)
-        other = flat.imag if np.iscomplexobj(flat) else flat  # A size serves both parts.
-        parts += [flat.real, other] if jnp.iscomplexobj(example) else [flat]
+        if not jnp.iscomplexobj(example):
+            parts.append(flat)
+        elif np.iscomplexobj(flat):
+            parts += [flat.real, flat.imag]
+        else:  # The size of a complex entry is real, and serves both of its parts.
+            parts += [flat, flat]
     return np.concatenate(parts, -1, dtype=np.float64)
 
 
 def _from_host(vectors: np.ndarray, like: Tree, as_sizes: bool = False) -> Tree:
-    """The inverse of `_to_host`."""
+    """The inverse of `_to_host`. With `as_sizes`, a complex entry gets one real number."""
     leaves, structure = flatten(like)
     arrays = []
     for leaf in leaves:
         part, vectors = np.split(vectors, [leaf.size], -1)
         if jnp.iscomplexobj(leaf):
-            other, vectors = np.split(vectors, [leaf.size], -1)
-            part = np.maximum(part, other) if as_sizes else part + 1j * other
+            imaginary, vectors = np.split(vectors, [leaf.size], -1)
+            part = np.maximum(part, imaginary) if as_sizes else part + 1j * imaginary
         dtype = real_like(leaf) if as_sizes else leaf.dtype
-        arrays.append(part.reshape((*part.shape[:-1], *leaf.shape)).astype(dtype))
+        batch = part.shape[:-1]
+        arrays.append(part.reshape((*batch, *leaf.shape)).astype(dtype))
     return structure.unflatten(arrays)
 
 
@@ -67,16 +72,18 @@ def _gradients(constraints: Callable[..., Any], params: Tree, zeros: Tree) -> tu
     """Returns the constraints' values, and a stack with the gradient of each entry."""
     values, _ = constraints(params, zeros)
     leaves, structure = flatten(values)
-    ends = np.cumsum([0, *(leaf.size for leaf in leaves)])
+    *starts, num_constraints = np.cumsum([0, *(leaf.size for leaf in leaves)])
 
     def gradient(index: jax.Array) -> Tree:
-        picks = (
-            xp.zeros_like(leaf) + (start + np.arange(leaf.size) == index).reshape(leaf.shape)
-            for start, leaf in zip(ends, leaves, strict=False)
-        )
-        return constraints(params, structure.unflatten(picks))[1]
+        # The push of a multiplier of 1, with 0 for all others, is that constraint's gradient.
+        one_hot = []
+        for start, leaf in zip(starts, leaves, strict=True):
+            is_chosen = start + np.arange(leaf.size) == index
+            one_hot.append(xp.zeros_like(leaf) + is_chosen.reshape(leaf.shape))
+        _, push = constraints(params, structure.unflatten(one_hot))
+        return push
 
-    return values, tabulate(gradient, int(ends[-1]))
+    return values, tabulate(gradient, int(num_constraints))
 
 
 @jit
@@ -84,26 +91,33 @@ def _unbalanced(
     problem: Problem, point: Tree, survey: Survey, scale: Tree, force: Tree, gradients: Tree
 ) -> tuple[Tree, Tree]:
     """Returns what the set leaves of `force`, over `scale`, and its slopes along `gradients`."""
-    scale, lengths = (
-        problem.tied(scale),
-        jax.tree.map(lambda x: _MOVE * x, problem.tied(survey.sizes)),
-    )
+    scale = problem.tied(scale)
+    lengths = jax.tree.map(lambda size: _MOVE * size, problem.tied(survey.sizes))
+    # With these steps, a force as large as its scale moves its entry by `lengths`.
     steps = divide(lengths, scale)
     moved = subtract(point, multiply(force, steps))
-    face = tangent(problem, moved, steps, lengths) if problem.prox else lambda u: u
-    slopes = tabulate(lambda i: face(divide(get_row(gradients, i), scale)), count_rows(gradients))
-    return divide(subtract(point, problem.project(moved, steps)), lengths), slopes
+    unbalanced = divide(subtract(point, problem.project(moved, steps)), lengths)
+    onto_face = tangent(problem, moved, steps, lengths) if problem.prox else lambda u: u
+
+    def slope(index: jax.Array) -> Tree:
+        return onto_face(divide(get_row(gradients, index), scale))
+
+    return unbalanced, tabulate(slope, count_rows(gradients))
 
 
 def _typical_prices(forces: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """Returns multipliers at which each constraint pushes about as hard as the other forces."""
+    # The first row holds the players' own forces, and each other row those of a constraint.
     sizes = np.abs(np.vstack([forces, gradients]))
-    counts, factors = np.count_nonzero(sizes, axis=1), np.ones(len(sizes))
+    num_entries = np.count_nonzero(sizes, axis=1)
+    factors = np.ones(len(sizes))
     for _ in range(_BALANCING_ROUNDS):
+        # Sinkhorn's iteration: find each row's share of the total force on each entry, and scale
+        # the row so that those shares have a mean of 1.
         totals = factors @ sizes
         shares = sizes @ (1 / np.where(totals > 0, totals, 1))
-        factors = np.divide(counts, shares, out=np.ones_like(shares), where=shares > 0)
-        factors /= factors[0]
+        factors = np.divide(num_entries, shares, out=np.ones_like(shares), where=shares > 0)
+        factors /= factors[0]  # The players' own forces have no multiplier.
     return factors[1:]
 
 
@@ -114,22 +128,26 @@ def _gauss_newton(
     residual, slopes = measure(x)
     for _ in range(_MOST_STEPS):
         # The damping leaves alone the directions whose slope is only rounding.
-        damped = np.vstack([slopes.T, eps**0.5 * np.eye(x.size)])
-        step = np.linalg.lstsq(damped, np.append(residual, np.zeros(x.size)))[0]
-        wanted = (1 - eps**0.5) * (residual @ residual)
+        damped_matrix = np.vstack([slopes.T, eps**0.5 * np.eye(x.size)])
+        padded_residual = np.append(residual, np.zeros(x.size))
+        full_step, *_ = np.linalg.lstsq(damped_matrix, padded_residual)
+        target = (1 - eps**0.5) * (residual @ residual)
+
+        # The linear model holds on one face only, so halve the step until it gains.
         for halvings in range(_MOST_HALVINGS):
-            move = step / 2**halvings
-            predicted = residual - move @ slopes
+            step = full_step / 2**halvings
+            change = step @ slopes
+            predicted = residual - change
             # Shorter steps promise still less, and rounding hides what is left.
-            if not predicted @ predicted < wanted or np.abs(move @ slopes).max() < eps:
+            if not predicted @ predicted < target or np.abs(change).max() < eps:
                 return x
-            trial = x - move
-            found = measure(trial)
-            if found[0] @ found[0] < wanted:
-                x, (residual, slopes) = trial, found
+            trial = x - step
+            trial_residual, trial_slopes = measure(trial)
+            if trial_residual @ trial_residual < target:
                 break
         else:
-            break
+            return x
+        x, residual, slopes = trial, trial_residual, trial_slopes
     return x
 
 
@@ -144,39 +162,52 @@ def fit_multipliers(
         params: the point.
         zeros: an example of the prices.
     """
-    survey = run(survey_point, problem, params, jax.tree.map(lambda _: 0, params), np.False_)
-    values, stack = run(_gradients, constraints, params, zeros)
-    levels, allowed = _to_host(values, values), precision(params).limit
-    gradients = _to_host(stack, params, levels.shape)
-    value, sizes, slope = (_to_host(x, params) for x in (survey.value, survey.sizes, survey.slope))
-    signed = np.arange(levels.size) >= sum(x.size for x in jax.tree.leaves(values.equalities))
-    tight = ~signed | (levels >= -allowed * (np.abs(gradients) @ sizes))
-    prices = np.zeros(levels.size)
-    if not (tight.any() and np.isfinite(gradients).all()):
-        return _from_host(prices, values)
-    forces, signed = np.maximum(np.abs(value), slope), signed[tight]
-    # The unknowns are the multipliers over their typical sizes.
-    typical = _typical_prices(forces, gradients[tight])
-    gradients = typical[:, None] * gradients[tight]
-    stack = _from_host(gradients, params)
+    one_owner = jax.tree.map(lambda _: 0, params)
+    survey = run(survey_point, problem, params, one_owner, np.False_)
+    value_tree, gradient_tree = run(_gradients, constraints, params, zeros)
+    values = _to_host(value_tree, value_tree)
+    all_gradients = _to_host(gradient_tree, params, values.shape)
+    field = _to_host(survey.value, params)
 
-    def fit(x: np.ndarray, pushes: np.ndarray) -> np.ndarray:
-        total = forces + pushes @ np.abs(gradients)
-        scale = _from_host(np.where(total > 0, total, 1), params, as_sizes=True)
+    # An inequality is tight if an error in the params, of the size allowed, could make it 0.
+    allowed = precision(params).limit
+    num_equalities = sum(leaf.size for leaf in jax.tree.leaves(value_tree.equalities))
+    is_inequality = np.arange(values.size) >= num_equalities
+    slack = allowed * (np.abs(all_gradients) @ _to_host(survey.sizes, params))
+    is_tight = ~is_inequality | (values >= -slack)
+    prices = np.zeros(values.size)
+    if not (is_tight.any() and np.isfinite(all_gradients).all()):
+        return _from_host(prices, value_tree)
+
+    # The unknowns x are the multipliers of the tight constraints, over their typical sizes.
+    own_forces = np.maximum(np.abs(field), _to_host(survey.slope, params))
+    typical = _typical_prices(own_forces, all_gradients[is_tight])
+    gradients = typical[:, None] * all_gradients[is_tight]
+    gradient_rows = _from_host(gradients, params)
+    is_nonnegative = is_inequality[is_tight]
+
+    def fit(start: np.ndarray, expected_sizes: np.ndarray) -> np.ndarray:
+        total_forces = own_forces + expected_sizes @ np.abs(gradients)
+        scale = _from_host(np.where(total_forces > 0, total_forces, 1), params, as_sizes=True)
 
         def measure(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            force = _from_host(value + x @ gradients, params)
-            left, slopes = run(_unbalanced, problem, params, survey, scale, force, stack)
-            wrong_sign = signed & (x < 0)
-            residual = np.append(_to_host(left, params), x[wrong_sign])
-            slopes = np.hstack([_to_host(slopes, params, x.shape), np.eye(x.size)[:, wrong_sign]])
+            force = _from_host(field + x @ gradients, params)
+            unbalanced, slopes = run(
+                _unbalanced, problem, params, survey, scale, force, gradient_rows
+            )
+            # A multiplier of the wrong sign is one more residual, which draws it back to 0.
+            wrong_sign = is_nonnegative & (x < 0)
+            residual = np.append(_to_host(unbalanced, params), x[wrong_sign])
+            sign_slopes = np.eye(x.size)[:, wrong_sign]
+            slopes = np.hstack([_to_host(slopes, params, x.shape), sign_slopes])
             return residual, np.nan_to_num(slopes, posinf=0, neginf=0)
 
-        return _gauss_newton(measure, x, epsilon(params))
+        return _gauss_newton(measure, start, epsilon(params))
 
     # Each entry is judged against the forces on it: first as they are guessed, then as found.
     x = fit(np.zeros(typical.size), np.ones(typical.size))
     x = fit(x, np.abs(x) + _LEAST_FORCE)
-    matters = np.where(signed, x, np.abs(x)) > _NEGLIGIBLE * allowed * _LEAST_FORCE
-    prices[tight] = np.where(matters, typical * x, 0)
-    return _from_host(prices, values)
+    strength = np.where(is_nonnegative, x, np.abs(x))
+    matters = strength > _NEGLIGIBLE * allowed * _LEAST_FORCE
+    prices[is_tight] = np.where(matters, typical * x, 0)
+    return _from_host(prices, value_tree)

@@ -3,14 +3,14 @@
 The point is always a pair `(params, Multipliers)`, whose multipliers may be empty.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from megjax._backend import stepping
-from megjax._backend.arrays import xp
+from megjax._backend.arrays import on_numpy, xp
 from megjax._backend.compiling import jit
 from megjax._core.problem import Problem
 from megjax._core.tree import (
@@ -18,6 +18,7 @@ from megjax._core.tree import (
     Array,
     Tree,
     cast,
+    combine,
     each,
     epsilon,
     finite_part,
@@ -35,7 +36,9 @@ from megjax._nash.players import PRICES
 # The turns of stepping that take about as long as compiling one part of a check. A turn here makes
 # some ten calls of the user's functions, where one of `solve` makes one or two.
 _TURNS = 3000
-_NO_BUDGET = int32(np.iinfo(np.int32).max)
+_UNLIMITED = int32(np.iinfo(np.int32).max)
+# Rounding entries to 0 that are only noise changes the backward error by less than this factor.
+_HARMLESS = 4
 
 
 def run(function: Any, *arguments: Any) -> Any:
@@ -70,6 +73,17 @@ class Survey(NamedTuple):
     culprit: Array
 
 
+def _owner_of_worst(errors: Tree, owners: Tree) -> Array:
+    """Returns the number of the player who owns the largest of `errors`, or `PRICES`."""
+    worst = largest(errors)
+
+    def candidates(error: Array, owner: Array) -> Array:
+        # `largest` gives no less than 0, so the owners are counted from the lowest, `PRICES`.
+        return xp.where(error >= worst, cast(owner - PRICES, error.dtype), 0)
+
+    return largest(each(candidates, errors, owners)).astype(np.int32) + PRICES
+
+
 @jit
 def survey_point(problem: Problem, point: Tree, owners: Tree, solved: Array) -> Survey:
     """Certifies the point, or measures how far it is from that.
@@ -80,25 +94,32 @@ def survey_point(problem: Problem, point: Tree, owners: Tree, solved: Array) -> 
         owners: the number of each entry's player.
         solved: whether the multipliers come from a solve that converged.
     """
-    rules, value = precision(point), problem.value(point)
-    # The start is unknown, so the typical size is the largest that `solve` would take. A multiplier
-    # has a unit that is not the user's choice, and gets a least size only if `solve` gave it one.
-    typical = each(xp.ones_like, moduli(point))
-    granted, bare = (sizes(problem, point, point, typical, floor) for floor in (rules.floor, 0))
-    size = each(
-        lambda owner, a, b: xp.where((owner != PRICES) | solved, a, b), owners, granted, bare
-    )
+    allowed = precision(point)
+    value = problem.value(point)
 
-    found = certify(problem, point, value, point, size, _NO_BUDGET, thorough=True)
-    errors, _ = entry_errors(problem, point, value, size, found.slope, rules.limit)
-    worst = largest(errors)
-    blamed = each(
-        lambda e, owner: xp.where(e >= worst, cast(owner - PRICES, e.dtype), 0), errors, owners
-    )
-    culprit = largest(blamed).astype(np.int32) + PRICES
+    # The start is unknown, so the typical size is the largest that `solve` would take.
+    typical = each(xp.ones_like, moduli(point))
+    sizes_with_floor = sizes(problem, point, point, typical, allowed.floor)
+    sizes_without_floor = sizes(problem, point, point, typical, 0)
+
+    def choose_size(owner: Array, with_floor: Array, without_floor: Array) -> Array:
+        # The unit of a multiplier is not the user's choice, so it gets a least size only if `solve`
+        # gave it one.
+        return xp.where((owner != PRICES) | solved, with_floor, without_floor)
+
+    size = each(choose_size, owners, sizes_with_floor, sizes_without_floor)
+    certificate = certify(problem, point, value, point, size, _UNLIMITED, thorough=True)
+    errors, _ = entry_errors(problem, point, value, size, certificate.slope, allowed.limit)
     finite = xp.isfinite(peak((point, value)))
-    error = xp.where(finite, found.error, np.inf)
-    return Survey(point, finite_part(value), size, found.slope, finite, error, culprit)
+    return Survey(
+        point=point,
+        value=finite_part(value),
+        sizes=size,
+        slope=certificate.slope,
+        finite=finite,
+        error=xp.where(finite, certificate.error, np.inf),
+        culprit=_owner_of_worst(errors, owners),
+    )
 
 
 @jit
@@ -116,12 +137,16 @@ def has_overwhelming_prices(problem: Problem, point: Tree) -> Array:
     value = problem.value(point)
     if problem.prox is not None:
         problem = problem.with_step(point, value, TRUE)
+    # Two evaluations show the field without the multipliers, and with random ones.
     return weigh_forces(problem, point, value, int32(2)).overwhelmed
 
 
 def _round_to_zero(tree: Tree, threshold: float) -> tuple[Tree, int]:
+    """Returns `tree` with 0 for the entries up to `threshold`, and its number of zeros."""
+    # Adding 0 turns the -0.0 of a negative entry into 0.0.
     rounded = jax.tree.map(lambda x: x * (abs(x) > threshold).astype(x.dtype) + 0, tree)
-    return rounded, sum(int((x == 0).sum()) for x in jax.tree.leaves(rounded))
+    num_zeros = sum(int((leaf == 0).sum()) for leaf in jax.tree.leaves(rounded))
+    return rounded, num_zeros
 
 
 def roundings(tree: Tree) -> Iterator[Tree]:
@@ -132,11 +157,41 @@ def roundings(tree: Tree) -> Iterator[Tree]:
     """
     yield tree
     tree = _on_host(tree)
-    zeros = _round_to_zero(tree, 0.0)[1]
+    _, most_zeros = _round_to_zero(tree, 0.0)
     limit = precision(tree).limit
     # The thresholds are a decade apart, from below the machine epsilon up to the limit.
-    for decades in reversed(range(2 + int(np.log10(limit / epsilon(tree))))):
-        rounded, count = _round_to_zero(tree, limit / 10**decades)
-        if count > zeros:
-            zeros = count
+    num_thresholds = 2 + int(np.log10(limit / epsilon(tree)))
+    for decades in reversed(range(num_thresholds)):
+        rounded, num_zeros = _round_to_zero(tree, limit / 10**decades)
+        if num_zeros > most_zeros:
+            most_zeros = num_zeros
             yield rounded
+
+
+def choose_rounding(surveys: Sequence[Survey], survey_at: Callable[[Tree], Survey]) -> Survey:
+    """Returns the last of a point's roundings that is about as stationary as the best.
+
+    A curvature can depend on an entry that is only noise, and would then take its sign by chance.
+    """
+    given, *rounded = surveys
+    allowed = precision(given.point).limit
+    is_stationary = float(given.error) <= allowed
+    if is_stationary:
+        reference = float(given.error)
+    else:
+        reference = min(float(survey.error) for survey in surveys)
+    # A rounding may raise the error a little, but never from within the limit to beyond it.
+    slightly_worse = _HARMLESS * max(reference, _HARMLESS * epsilon(given.point))
+    limit = min(slightly_worse, max(reference, allowed))
+
+    for survey in reversed(rounded):
+        if not survey.error <= limit:
+            continue
+        if not is_stationary:
+            return survey
+        # If the way there is not stationary too, rounding has led to another equilibrium.
+        with on_numpy():
+            midway = combine((0.5, given.point), (0.5, survey.point))
+        if survey_at(midway).error <= limit:
+            return survey
+    return given
