@@ -1,6 +1,7 @@
 """`auto_meg`, against dense least squares, planted answers and projected extragradient."""
 
 import functools
+import inspect
 import re
 
 import chex
@@ -351,3 +352,10 @@ def test_mistakes_are_named():
         AUTO.update(START, state, START, restart=3)
     with pytest.warns(UserWarning, match="follows `auto_meg`"):
         megjax.eval_params(optax.chain(AUTO, optax.scale(0.1)).init(START), START)
+
+
+def test_a_learning_rate_is_refused_by_name_and_the_signature_shows_none():
+    for call in (lambda: megjax.auto_meg(0.01), lambda: megjax.auto_meg(learning_rate=0.01)):
+        with pytest.raises(TypeError, match="has no learning rate"):
+            call()
+    assert list(inspect.signature(megjax.auto_meg).parameters) == ["projection", "restart_every"]

@@ -1,6 +1,8 @@
 """`auto_meg` as an optax transformation."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +29,9 @@ from megjax._optim.players import projector
 from megjax._optim.shards import new_scalar, zeros_sharded_like
 from megjax._optim.state import AutoMegState
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
 
 def _initial_state(start: Tree, constrained: bool) -> AutoMegState:
     """Returns the state at `start`. Every field has its own buffers, so that it can be donated."""
@@ -49,6 +54,22 @@ def _period_now(restart_every: Any, count: jax.Array) -> jax.Array:
     return jnp.asarray(period).astype(np.float32)
 
 
+def _without_learning_rate(factory: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Explains the call that other optimizers expect, and leaves the signature as it is."""
+
+    @functools.wraps(factory)
+    def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if args or "learning_rate" in kwargs:
+            raise TypeError(
+                "`auto_meg` has no learning rate, since it picks its own step sizes. Call it as "
+                "`auto_meg()`, and pass any `projection` or `restart_every` by keyword."
+            )
+        return factory(*args, **kwargs)
+
+    return checked
+
+
+@_without_learning_rate
 def auto_meg(
     *, projection: Any = None, restart_every: optax.ScalarOrSchedule | None = None
 ) -> optax.GradientTransformationExtraArgs:
