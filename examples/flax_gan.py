@@ -12,10 +12,17 @@ import jax
 import numpy as np
 import optax
 import orbax.checkpoint as ocp
-from flax import nnx
 
 import megjax
 from examples import _common, _gans
+
+try:
+    from flax import nnx
+except ImportError as error:
+    raise ImportError(
+        f"Flax NNX cannot be imported with JAX {jax.__version__}. It uses JAX's internals, so it "
+        "can lag behind a new release. Upgrade Flax, or install the JAX before this one."
+    ) from error
 
 DIGITS = _gans.digits()  # The batches, and the distance of samples from the data.
 NOISE, HIDDEN, PIXELS = 16, 64, 64

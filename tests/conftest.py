@@ -5,6 +5,7 @@ import os
 
 import hypothesis
 import jax
+import pytest
 
 # The tests' programs are tiny, so compiling them costs far more than running them.
 _flags = [
@@ -29,3 +30,12 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def nnx():
+    """Flax NNX uses JAX's internals, so it can fail to import on the newest JAX.
+
+    `.ci/run` then runs the tests that have `nnx` in their name on an earlier JAX.
+    """
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

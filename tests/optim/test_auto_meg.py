@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -293,7 +292,7 @@ def loss(model):
     return jnp.mean((jax.vmap(model)(INPUTS)[:, 0] - INPUTS @ WEIGHTS) ** 2)
 
 
-def test_flax_nnx():
+def test_flax_nnx(nnx):
     model = nnx.Linear(4, 1, use_bias=False, param_dtype=float, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, AUTO, wrt=nnx.Param)
     train = nnx.jit(lambda model, optimizer: optimizer.update(model, nnx.grad(loss)(model)))

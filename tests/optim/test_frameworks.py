@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose
 
@@ -69,7 +68,7 @@ def test_flax_train_state(case):
     assert_allclose(iterate["params"]["kernel"][:, 0], expected, atol=1e-12)
 
 
-def test_flax_nnx_optimizer(case):
+def test_flax_nnx_optimizer(case, nnx):
     tx, expected = case
     init = lambda *_: jnp.array(START[:, None])
     model = nnx.Linear(4, 1, use_bias=False, kernel_init=init, rngs=nnx.Rngs(0))

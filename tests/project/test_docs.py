@@ -51,12 +51,27 @@ def as_a_user(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, as_a_user):
+def needs_nnx(text):
+    return "import nnx" in text
+
+
+def run_blocks(page, wanted):
     """The pages carry their own assertions, and a `ConvergenceWarning` is an error here."""
     namespace = {"__name__": "__main__"}
     for number, block in enumerate(blocks(page), 1):
-        exec(compile(block, f"block {number} of {page.name}", "exec"), namespace)
+        if wanted(number, block):
+            exec(compile(block, f"block {number} of {page.name}", "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, as_a_user):
+    run_blocks(page, lambda _, block: not needs_nnx(block))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if needs_nnx(read(p))], ids=lambda p: p.name)
+def test_the_nnx_code_of_a_page_runs(page, nnx, as_a_user):
+    last = max(number for number, block in enumerate(blocks(page), 1) if needs_nnx(block))
+    run_blocks(page, lambda number, _: number <= last)
 
 
 @pytest.mark.parametrize(

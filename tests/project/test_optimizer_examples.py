@@ -8,7 +8,7 @@ import pytest
 from benchmarks.harness import Config
 from benchmarks.optimizers import optimizer
 from benchmarks.searches import halving, loops, sweeps
-from examples import _gans, dirac_gan, flax_gan, gan, three_players
+from examples import _gans, dirac_gan, gan, three_players
 
 
 @pytest.fixture
@@ -34,7 +34,9 @@ def test_gan(quick):
     assert max(errors["last"], errors["averaged"]) < errors["untrained"] / 1.5
 
 
-def test_flax_gan_learns_and_resumes_bit_for_bit(quick, tmp_path, capsys):
+def test_the_nnx_gan_learns_and_resumes_bit_for_bit(nnx, quick, tmp_path, capsys):
+    from examples import flax_gan
+
     with jax.numpy_rank_promotion("allow"):
         resumed = flax_gan.main(quick)
         assert "Resumed at step 100." in capsys.readouterr().out

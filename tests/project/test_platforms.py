@@ -12,7 +12,10 @@ sys.modules["resource"] = sys.modules["fcntl"] = None  # Importing these now fai
 import benchmarks, examples, megjax
 for package in (megjax, benchmarks, examples):
     for found in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
-        importlib.import_module(found.name)
+        try:
+            importlib.import_module(found.name)
+        except ImportError as error:  # Only Flax's own trouble with a new JAX is excused.
+            assert "Flax NNX cannot be imported" in str(error), error
 
 print(megjax.check_nash(lambda w: -w, 0.0))
 with contextlib.suppress(SystemExit):

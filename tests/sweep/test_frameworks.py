@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose
 
@@ -39,17 +38,16 @@ def check(init, step, metric):
     return best, result.best
 
 
-class Network(nnx.Module):
-    def __init__(self, rngs):
-        self.linear = nnx.Linear(2, 1, use_bias=False, rngs=rngs)
-        self.norm, self.dropout = nnx.BatchNorm(1, rngs=rngs), nnx.Dropout(0.2, rngs=rngs)
+def test_an_nnx_optimizer_holds_the_points_rate_and_can_train_on(nnx):
+    class Network(nnx.Module):
+        def __init__(self, rngs):
+            self.linear = nnx.Linear(2, 1, use_bias=False, rngs=rngs)
+            self.norm, self.dropout = nnx.BatchNorm(1, rngs=rngs), nnx.Dropout(0.2, rngs=rngs)
 
-    def __call__(self, x, training):
-        x = self.norm(self.linear(x), use_running_average=not training)
-        return self.dropout(x, deterministic=not training)
+        def __call__(self, x, training):
+            x = self.norm(self.linear(x), use_running_average=not training)
+            return self.dropout(x, deterministic=not training)
 
-
-def test_an_nnx_optimizer_holds_the_points_rate_and_can_train_on():
     def init(key, rate):
         model = Network(nnx.Rngs(key))
         return model, nnx.Optimizer(model, megjax.game_adam(2 * rate), wrt=nnx.Param)
@@ -81,7 +79,7 @@ def test_a_train_state_holds_the_points_optimizer_and_counts_from_a_python_zero(
     assert best.step == 3
 
 
-def test_tied_nnx_weights_are_refused_until_they_are_split():
+def test_tied_nnx_weights_are_refused_until_they_are_split(nnx):
     def tied(key, rate):
         first, second = (nnx.Linear(2, 2, rngs=nnx.Rngs(key)) for _ in range(2))
         second.kernel = first.kernel

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import shutil
+import warnings
 from pathlib import Path
 
 import jax
@@ -141,7 +142,6 @@ def test_a_whole_number_is_the_same_point_as_its_float(tmp_path, steps):
     assert grown.final.ravel().tolist() == [27, 0.125, 8, 27] and sum(steps) == 4 * 3
 
 
-@pytest.mark.filterwarnings("ignore:Some values of the points read alike")
 @pytest.mark.parametrize(
     ("change", "new_steps"),
     [({}, 0), ({"seeds": 2}, 8), ({"num_steps": 8}, 4 + 8), ({"rates": [0.25, 0.5, 0.75]}, 4)],
@@ -150,7 +150,10 @@ def test_a_finished_file_of_version_1_grows(change, new_steps, tmp_path, steps):
     """It holds the last state of its winner alone. It stands for users' files: keep it."""
     path = shutil.copy(FIXTURES / "sweep_checkpoint_1_finished.npz", tmp_path)
     options = {"rates": [0.25, 0.5]} | change
-    grown = descend(path, **options)
+    with warnings.catch_warnings():
+        # That warning is due on every JAX but the one that wrote the file.
+        warnings.filterwarnings("ignore", "Some values of the points read alike")
+        grown = descend(path, **options)
     assert sum(steps) == new_steps
     assert_same(grown, descend(None, **options))
 
