@@ -20,6 +20,9 @@ NO_PROX = (
     "point returned is not an equilibrium. It must scale the penalty by its second argument: a "
     "soft threshold shrinks by `step * weight`, and not by `weight`."
 )
+_CHECK_CONSTRAINTS = (
+    "check that the constraints are feasible, and that the owners of any `private` one can meet it."
+)
 
 
 class Clues(NamedTuple):
@@ -32,6 +35,7 @@ class Clues(NamedTuple):
         field_fell: whether the field decreased in the direction that the run moved.
         unbounded: whether the players' own params ran off.
         violation: names the constraint that the result violates most, beyond rounding.
+        preconditioned: whether its linear solves used the user's preconditioner.
     """
 
     name: str | None
@@ -40,6 +44,7 @@ class Clues(NamedTuple):
     field_fell: bool
     unbounded: bool
     violation: str | None
+    preconditioned: bool
 
 
 def unstable_eigenvalue(spectrum: np.ndarray) -> complex | None:
@@ -71,7 +76,7 @@ def _by_status(solution: Solution, self_tuned: bool) -> str:
     priced = solution.multipliers is not None
     culprit = "The field, a constraint or its gradient" if priced else "The field"
     return {
-        Status.MAX_EVALS: "Raise `max_evals`, or go on from `solution.params`.",
+        Status.MAX_EVALS: "Raise `max_evals`, or pass this `Solution` as the next start.",
         Status.DIVERGED: (
             "The iterates drifted on, and the residual did not fall. The game may have no solution."
             if self_tuned
@@ -108,18 +113,25 @@ def failure_message(solution: Solution, clues: Clues) -> str:
             "and another start may do better. If it should be monotone, check its sign: a field is "
             "the gradient of each player's loss, negated for those who `maximize`."
         )
+        if clues.violation is not None:
+            advice += f" But {clues.violation} too, so first {_CHECK_CONSTRAINTS}"
     elif clues.unbounded and self_tuned and status == Status.DIVERGED:
         advice = (
             "The params ran off and the residual did not fall, so the game seems unbounded: a "
             "player can lower their loss for ever. Add the bound or the cost that would stop them."
         )
         if clues.violation is not None:
-            advice += f" But {clues.violation} too, so first check that the constraints can hold."
+            advice += f" But {clues.violation} too, so first {_CHECK_CONSTRAINTS}"
     elif clues.violation is not None and status != Status.NONFINITE:
-        advice += f" At that point, {clues.violation}, so check that the constraints are feasible."
+        advice += f" At that point, {clues.violation}, so {_CHECK_CONSTRAINTS}"
     elif clues.unbounded and self_tuned:
         advice += " The params have grown a thousandfold or more, so the game may be unbounded."
-    if clues.name == "meg" and status != Status.NONFINITE:
+    if clues.preconditioned and status != Status.NONFINITE:
+        advice += (
+            " First try without the `preconditioner`: one that returns zeros or NaN, or is far "
+            "from the inverse Jacobian, keeps a solve from converging."
+        )
+    elif clues.name == "meg" and status != Status.NONFINITE:
         advice += ' `method="gmres"` holds more memory, and can need far fewer evaluations.'
     local = f" and backward error {error:.2g}" if np.isfinite(error) else ""
     return (

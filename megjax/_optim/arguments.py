@@ -81,7 +81,7 @@ def require_params(params: Tree, reason: str) -> None:
 
 def check_update(gradients: Tree, like: Tree, params: Tree) -> Tree:
     """Checks the arguments of `update` against a tree of the state, and returns the params."""
-    check_like("the gradients", gradients, like, "Pass one gradient for each array of params.")
+    check_like("the gradient", gradients, like, "Pass one gradient for each array of params.")
     with contextlib.suppress(ValueError):  # The next check describes any mismatch.
         # Equinox passes whole models, whose other leaves are None in the gradients and the state.
         params = jax.tree.map(

@@ -1,7 +1,9 @@
 """`solve`: checks the call, runs the loop, and warns of a failure."""
 
+import contextlib
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -110,6 +112,21 @@ def _kept_multipliers(earlier: Solution | None, constraints: dict[str, Any]) -> 
         return None
     known = earlier.multipliers._asdict()
     return Multipliers(**{k: x for k, x in known.items() if constraints[k] is not None})
+
+
+@contextlib.contextmanager
+def _naming_the_start(earlier: Solution | None) -> Iterator[None]:
+    """Adds the shapes of a warm start to an error in the user's functions, which they may cause."""
+    try:
+        yield
+    except (TypeError, ValueError, IndexError) as error:
+        if earlier is not None:
+            error.add_note(
+                "`params` is the `Solution` of an earlier solve, whose params have the shapes "
+                f"{jax.tree.map(np.shape, earlier.params)}. If this game's differ, pass a start of "
+                "its own shapes instead."
+            )
+        raise
 
 
 def _check_flags(method: Any, compiled: Any, nearest: Any) -> None:
@@ -228,15 +245,16 @@ def solve(
     if multipliers is None:
         multipliers = _kept_multipliers(earlier, constraints) if priced else None
     if priced or multipliers is not None:  # Multipliers without constraints are refused there.
-        game = lagrangian(
-            field,
-            params,
-            multipliers=multipliers,
-            args=args,
-            projection=projection,
-            has_aux=has_aux,
-            **constraints,
-        )
+        with _naming_the_start(earlier):
+            game = lagrangian(
+                field,
+                params,
+                multipliers=multipliers,
+                args=args,
+                projection=projection,
+                has_aux=has_aux,
+                **constraints,
+            )
     if priced:
         field, params, projection = game
         prox = None if prox is None else (prox, None)
@@ -266,7 +284,8 @@ def solve(
     # Choose the method. Derivatives need a linear solver even if the user gave the method.
     name = method if isinstance(method, str) else None
     may_be_dense = name == "newton" or (method is None and dimension(params) <= MOST_SMOOTHED)
-    problem = problem_of(params, smoothed=may_be_dense)
+    with _naming_the_start(earlier):
+        problem = problem_of(params, smoothed=may_be_dense)
     tuner = self_tuning(name, problem, params, memory, limits.max_evals, scale is not None)
     if not isinstance(tuner.solver, Dense):
         problem = dataclasses.replace(problem, smoothed=None)
@@ -310,7 +329,7 @@ def solve(
         solution = dataclasses.replace(solution, params=own_params, multipliers=prices)
     if is_traced(solution.status, solution.residual):
         return solution
-    message = warning_for(solution, signs, field, params, tuple(args), chosen, problem.nonsmooth)
+    message = warning_for(solution, signs, field, params, tuple(args), chosen, problem)
     if message is not None:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return solution

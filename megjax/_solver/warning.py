@@ -8,6 +8,7 @@ from megjax._core.advice import NO_PROJECTION, NO_PROX, Clues, failure_message, 
 from megjax._core.checks import check_finite_start, is_readable
 from megjax._core.constraints import JointField
 from megjax._core.fields import Field
+from megjax._core.problem import Problem
 from megjax._core.solution import Solution, Status
 from megjax._core.tree import Tree
 from megjax._geometry.certificate import precision
@@ -19,7 +20,13 @@ from megjax._solver.tuned import SelfTuning
 
 
 def _clues(
-    field: Field, start: Tree, args: tuple[Any, ...], method: Method, found: Solution, signs: Signs
+    field: Field,
+    start: Tree,
+    args: tuple[Any, ...],
+    method: Method,
+    problem: Problem,
+    found: Solution,
+    signs: Signs,
 ) -> Clues:
     """Gathers what is known of a failure, or raises if the start was to blame."""
     check_finite_start(start)
@@ -32,13 +39,17 @@ def _clues(
     violation = None
     if isinstance(field, JointField) and found.multipliers is not None and is_readable(found):
         violation = field.worst_violation(found.params, args, precision(found.params).limit)
+    name = method.solver.name if isinstance(method, SelfTuning) else None
+    # Neither a given method nor the smoothed model of "newton" calls a preconditioner.
+    may_precondition = name is not None and problem.smoothed is None
     return Clues(
-        method.solver.name if isinstance(method, SelfTuning) else None,
-        optimizer_projects,
-        probes_stray,
-        bool(signs.field_fell),
-        bool(signs.players_ran_off),
-        violation,
+        name=name,
+        method_projects=optimizer_projects,
+        method_strays=probes_stray,
+        field_fell=bool(signs.field_fell),
+        unbounded=bool(signs.players_ran_off),
+        violation=violation,
+        preconditioned=problem.preconditioner is not None and may_precondition,
     )
 
 
@@ -49,13 +60,14 @@ def warning_for(
     start: Tree,
     args: tuple[Any, ...],
     method: Method,
-    nonsmooth: bool,
+    problem: Problem,
 ) -> str | None:
-    """Returns what to warn of, or None. `nonsmooth` tells whether the game has a `prox`."""
+    """Returns what to warn of, or None."""
     status, signs = jax.device_get((solution.status, signs))
     if signs.improper:
-        return NO_PROX if nonsmooth else NO_PROJECTION
+        return NO_PROX if problem.nonsmooth else NO_PROJECTION
     if status == Status.CONVERGED:
         return lost_digits_message(float(signs.likely_error), solution.residual.dtype)
     with jax.transfer_guard("allow"):  # Explaining a failure reads the start and the result.
-        return failure_message(solution, _clues(field, start, args, method, solution, signs))
+        clues = _clues(field, start, args, method, problem, solution, signs)
+        return failure_message(solution, clues)

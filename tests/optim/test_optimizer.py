@@ -289,7 +289,7 @@ class TestBadInput:
         expected = optimizer.update(params, state, params)
         for arguments, keywords, message in [
             ((params, state), {}, "needs `params`"),
-            (({"x": START}, state, params), {}, "structure of the gradients"),
+            (({"x": START}, state, params), {}, "structure of the gradient"),
             (({"w": START[:1]}, state, params), {}, r"the gradients has shape \(1,\)"),
             (({"w": 1j * START}, state, params), {}, "complex"),
             ((params, state, [START]), {}, "structure of the state"),

@@ -150,3 +150,24 @@ def test_a_slow_spiral_diverges_once_its_residual_has_grown_by_1e8(rate):
     with pytest.warns(megjax.ConvergenceWarning, match="DIVERGED"):
         found = megjax.solve(field, np.zeros(2), megjax.Hyperparams(rate, 0.0, 0.0), rtol=1e-8)
     assert found.num_steps == np.ceil(np.log(1e8) / np.log(np.hypot(1, rate)))
+
+
+@pytest.mark.parametrize("factor", [0, np.nan])
+def test_a_useless_preconditioner_is_named(factor):
+    options = {"args": (MATRIX, OFFSET), "max_evals": 150}
+    assert megjax.solve(affine, START, **options).converged
+    with pytest.warns(ConvergenceWarning, match="without the `preconditioner`"):
+        megjax.solve(affine, START, preconditioner=lambda r, *_: factor * r, **options)
+
+
+def test_a_limit_that_its_owner_cannot_meet_is_named():
+    field = lambda p: (p[0] - 1, p[1] - 0.75)
+    limit = megjax.private(lambda p: p[0] - 0.5, (False, True))
+    with pytest.warns(ConvergenceWarning, match="`inequalities` is violated by.*`private`"):
+        megjax.solve(field, (0.0, 0.0), inequalities=limit, max_evals=2000)
+
+
+def test_a_warm_start_of_another_size_is_pointed_out():
+    earlier = megjax.solve(affine, START, args=(MATRIX, OFFSET))
+    with pytest.raises(TypeError, match=rf"`Solution` of an earlier solve.*\({SIZE},\)"):
+        megjax.solve(affine, earlier, args=(np.eye(3), np.ones(3)))
