@@ -290,7 +290,7 @@ class TestBadInput:
         for arguments, keywords, message in [
             ((params, state), {}, "needs `params`"),
             (({"x": START}, state, params), {}, "structure of the gradient"),
-            (({"w": START[:1]}, state, params), {}, r"the gradients has shape \(1,\)"),
+            (({"w": START[:1]}, state, params), {}, r"the gradient has shape \(1,\)"),
             (({"w": 1j * START}, state, params), {}, "complex"),
             ((params, state, [START]), {}, "structure of the state"),
             ((params, params, state), {}, "`state`"),
