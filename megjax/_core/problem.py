@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from megjax._backend.arrays import xp
 from megjax._backend.control import when
@@ -18,7 +19,8 @@ from megjax._core.checks import cast_like, check_callable, check_like, tracing
 from megjax._core.fields import Field, as_function, call_field
 from megjax._core.fixed_entries import without_fixed_entries
 from megjax._core.multipliers import player_marks
-from megjax._core.projection import Terms, apply_terms, as_terms, tie_scales
+from megjax._core.projection import Terms, apply_terms, as_terms, replace_entry, tie_scales
+from megjax._core.sets import Simplex
 from megjax._core.smoothing import apply_smoothed
 from megjax._core.tree import (
     Array,
@@ -234,6 +236,12 @@ def _call_tie(captured: tuple[Terms, list[str]], values: Tree) -> Tree:
     return tie_scales(terms, params, values)
 
 
+def _known_terms(projection: Any, prox: Any) -> Terms:
+    """Takes optax's projection onto the simplex for `Simplex()`, which can be smoothed."""
+    known = replace_entry(projection, optax.projections.projection_simplex, Simplex())
+    return as_terms(known, prox)
+
+
 def make_problem(
     field: Field,
     params: Tree,
@@ -259,7 +267,7 @@ def make_problem(
         free = dataclasses.replace(free, preconditioner=inverse)
     if projection is None and prox is None:
         return free
-    terms = as_terms(projection, prox)
+    terms = _known_terms(projection, prox)
     sizes = jax.tree.map(lambda x: jax.typeof(x).update(dtype=real_like(x)), params)
     # Staging also checks a prefix that leaves every player free.
     proximal = stage(apply_terms, terms, params, sizes if terms.nonsmooth else None)
@@ -277,7 +285,7 @@ def with_smoothing(problem: Problem, params: Tree, projection: Any, prox: Any) -
     dtypes = {leaf.dtype.name for leaf in jax.tree.leaves(params)}
     if problem.prox is None or dtypes not in ({"float32"}, {"float64"}):
         return problem
-    smoothed = stage(apply_smoothed, as_terms(projection, prox), params, params, params)
+    smoothed = stage(apply_smoothed, _known_terms(projection, prox), params, params, params)
     if smoothed.output_types is None:
         return problem
     return dataclasses.replace(problem, smoothed=smoothed)

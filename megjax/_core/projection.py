@@ -43,6 +43,12 @@ def constrains(projection: Any) -> bool:
     return any(entry is not None for entry in jax.tree.leaves(projection, is_leaf=_is_entry))
 
 
+def replace_entry(projection: Any, old: Any, new: Any) -> Any:
+    """Returns `projection` with `new` for each player whose entry is `old`."""
+    entries, structure = flatten(projection, is_leaf=_is_entry)
+    return structure.unflatten([new if entry is old else entry for entry in entries])
+
+
 class Terms(NamedTuple):
     """The user's `projection` and `prox`, of which each player has at most one."""
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 
-from megjax._core.sets import Simplex
 from megjax._core.tree import Tree
 from megjax.games._game import Game, as_data, matmul, reals, zero_sum
 
@@ -40,7 +40,7 @@ def matrix_game(payoff: Any) -> Game:
         params=reals(*(np.full(size, 1 / size) for size in payoff.shape)),
         args=reals(payoff),
         losses=_LOSSES,
-        projection=(Simplex(), Simplex()),
+        projection=(optax.projections.projection_simplex,) * 2,
     )
 
 

@@ -133,6 +133,14 @@ def test_matrix_game():
     np.testing.assert_allclose(jax.jit(game.projection[0])(jnp.array([2.0, 0.0])), [1, 0])
 
 
+def test_the_projections_of_a_matrix_game_map_over_its_params():
+    game = games.matrix_game([[3, 0, 1], [-1, 2, 5]])
+    outside = jnp.array([2.0, 0.0]), jnp.array([1.0, 0.5, -1.0])
+    x, y = jax.tree.map(lambda onto, part: onto(part), game.projection, outside)
+    np.testing.assert_allclose(x, [1, 0])
+    np.testing.assert_allclose(y, [0.75, 0.25, 0])
+
+
 @pytest.mark.parametrize(
     ("call", "error", "match"),
     [

@@ -6,6 +6,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 
@@ -102,6 +103,17 @@ def test_programs_take_at_most_two_steps_in_any_units(quadratic):
         found = megjax.solve(game.field, game.start, args=game.args, projection=game.projection)
         assert case.error(found.params[0]) < 1e-6
         assert found.num_steps <= 2
+
+
+def test_the_simplex_of_optax_is_smoothed_like_our_own():
+    game = megjax.games.kuhn_poker()
+    of_optax, ours = (
+        megjax.solve(game.field, game.params, args=game.args, projection=(onto, onto))
+        for onto in (optax.projections.projection_simplex, megjax.sets.Simplex())
+    )
+    x, y = of_optax.params
+    assert x @ game.args[0] @ y == pytest.approx(1 / 18, abs=1e-7)
+    assert of_optax.num_steps == ours.num_steps <= 2
 
 
 def payoffs(p, first, second):
