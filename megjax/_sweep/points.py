@@ -173,7 +173,7 @@ class Points:
         order = np.argsort(codes, kind="stable")
         groups = []
         for members in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
-            point = self.at(members[0])
+            point = self.at(int(members[0]))
             fixed = {n: x for n, x in point.items() if n in static or not is_number(x)}
             groups.append(Group(members, fixed))
         return groups

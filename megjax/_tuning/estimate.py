@@ -181,7 +181,7 @@ def _run(function: Any, *arguments: Any) -> Any:
 
 
 def _check_finite(spectrum: jax.Array) -> None:
-    if not is_traced(spectrum) and not np.isfinite(spectrum).all():
+    if not is_traced(spectrum) and not np.isfinite(np.asarray(spectrum)).all():
         raise ValueError(
             "The Jacobian of `field` is not finite at `params`. Move inside the field's domain, "
             "and check `args`."
