@@ -111,10 +111,10 @@ def observe(run: Run, limits: Limits, residual: Array, params: Tree, origin: Tre
     extent = peak(params)
     finite = xp.isfinite(residual) & xp.isfinite(extent)
 
-    # Params that have run off round the residual coarsely, and a fall within that is chance.
+    # Params that have run off round the residual coarsely, so progress counts only beyond that.
     rounding = xp.fmin(monitor.residual_floor / residual, 0.5)
     by_chance = xp.where(has_run_off(params, origin), rounding, 0)
-    record = monitor.least_merit + xp.log1p(-xp.maximum(by_chance, LEAST_PROGRESS))
+    record = monitor.least_merit + xp.log1p(-LEAST_PROGRESS - by_chance)
     progressed = finite & (monitor.at_start | (run.merit < record))
 
     # Near the end, one turn without progress already suggests that rounding is the limit.

@@ -171,10 +171,11 @@ class _Turn(NamedTuple):
         )
 
     def hand_over(self, run: Run) -> Run:
-        """Runs one stretch of the fallback, which ends no later than the run's patience does."""
+        """Runs one stretch of the fallback, which ends once the run could be called stalled."""
         budget = xp.where(self.wants_fallback(run), run.budget(self.limits), int32(0))
-        patience = _patience_left(self.game, run)
-        budget = xp.where(patience > 0, xp.minimum(budget, patience), budget)
+        # A stall is declared only after probes, so the stretch may last until those are due.
+        until_probes = xp.maximum(run.monitor.next_probe_at - run.num_evals, 0)
+        budget = xp.minimum(budget, xp.maximum(_patience_left(self.game, run), until_probes))
         if self.game.is_equations:
             # Extragradient would depend on the order and the signs of the equations.
             return self._restarted(run, budget)

@@ -105,9 +105,7 @@ def test_singular_games_converge_only_if_they_have_a_solution(dtype, rank):
         many.params, np.linalg.pinv(matrix, 1e-9) @ matrix @ ANSWER, atol=1e-2
     )
     assert none.status in (Status.DIVERGED, Status.STALLED)
-    # In float32, rounding can set a record of the residual by chance, and each record buys the run
-    # 32 times its length so far. The count then ranges from 900 to 14000 with the processor.
-    assert none.num_evals < (3000 if dtype == "f8" else 20_000)
+    assert none.num_evals < (3000 if dtype == "f8" else 6000)
     assert np.isfinite(none.params).all()
 
 
