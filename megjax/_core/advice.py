@@ -34,6 +34,7 @@ class Clues(NamedTuple):
         method_strays: whether it is `auto_meg` without the projection that the game has.
         field_fell: whether the field decreased in the direction that the run moved.
         unbounded: whether the players' own params ran off.
+        prices_ran_off: whether the constraints' prices did.
         violation: names the constraint that the result violates most, beyond rounding.
         preconditioned: whether its linear solves used the user's preconditioner.
     """
@@ -43,6 +44,7 @@ class Clues(NamedTuple):
     method_strays: bool
     field_fell: bool
     unbounded: bool
+    prices_ran_off: bool
     violation: str | None
     preconditioned: bool
 
@@ -120,8 +122,9 @@ def failure_message(solution: Solution, clues: Clues) -> str:
             "The params ran off and the residual did not fall, so the game seems unbounded: a "
             "player can lower their loss for ever. Add the bound or the cost that would stop them."
         )
-        if clues.violation is not None:
-            advice += f" But {clues.violation} too, so first {_CHECK_CONSTRAINTS}"
+        # Any point on the way out violates the constraints a little, so only the prices can tell.
+        if clues.prices_ran_off:
+            advice += f" But the prices ran off too, so first {_CHECK_CONSTRAINTS}"
     elif clues.violation is not None and status != Status.NONFINITE:
         advice += f" At that point, {clues.violation}, so {_CHECK_CONSTRAINTS}"
     elif clues.unbounded and self_tuned:

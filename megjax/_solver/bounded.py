@@ -151,7 +151,7 @@ def bounded_model(game: Problem, origin: Origin, required: Requirements) -> Mode
         move=as_tree(move, like),
         change=as_tree(origin.scale * dot(matrix, move), like),
         length=norm(move),
-        damped=FALSE,
+        damped=last.shift > required.shift,
         follows=last.follows,
         inverse_norm=last.path.condition * reciprocal(matrix_norm),
     )

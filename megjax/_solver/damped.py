@@ -168,7 +168,8 @@ def _search(
         if game.prox is not None:
             # A change of face is no sign that the dynamics lead uphill.
             taken &= (found.residual < best.residual) | (mismatch <= EASY_MISMATCH)
-        limited = direction.damped | (kept < 1)
+        # A bounded model holds one direction, which a longer radius would not change.
+        limited = (direction.damped & (game.smoothed is None)) | (kept < 1)
         search = next_radius(last, length, mismatch, taken, limited)
         if game.prox is not None:
             # The first NaN may lie only on the boundary, so the same radius gets another try.
@@ -256,6 +257,8 @@ def newton_step(
     linear = _linearized(game, solver, run, state, required, budget)
     model = linear.model
     point, search, direction = _search(game, linear, required.radius, budget - model.products)
+    if game.smoothed is not None:
+        search = search._replace(damped=search.damped | direction.damped)
 
     jacobian_norm = model.matrix_norm / linear.unit
     state = after_step(

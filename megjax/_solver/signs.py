@@ -39,12 +39,14 @@ class Signs(NamedTuple):
     Attributes:
         field_fell: whether the field decreased in the direction that the run moved.
         players_ran_off: whether it is the players' params that ran off, and not only the prices.
+        prices_ran_off: whether the prices did, as they do if the constraints cannot hold.
         improper: whether the projection, or `prox` at a step of 0, moves its own result.
         likely_error: the relative error that the conditioning makes likely, or 0 if unknown.
     """
 
     field_fell: Array
     players_ran_off: Array
+    prices_ran_off: Array
     improper: Array
     likely_error: Array
 
@@ -93,6 +95,15 @@ def _players_ran_off(problem: Problem, params: Tree, origin: Tree) -> Array:
     return has_run_off(players, first_players) & (peak(players) > peak(prices))
 
 
+def _prices_ran_off(problem: Problem, params: Tree, origin: Tree) -> Array:
+    """Returns whether the game has prices, and they ran off."""
+    if problem.players is None:
+        return FALSE
+    _, prices = problem.split(params)
+    _, first_prices = problem.split(origin)
+    return has_run_off(prices, first_prices)
+
+
 def _likely_error(run: Run) -> Array:
     """Returns the condition number times the backward error, or 0 if the game is benign."""
     # Beside an answer of 0 any residual is large, but the certificate's error allows for that.
@@ -109,6 +120,7 @@ def signs_of(problem: Problem, run: Run, origin: Tree, first: RoughValue) -> Sig
     return Signs(
         field_fell=_has_fallen(run, origin, first),
         players_ran_off=_players_ran_off(problem, params, origin),
+        prices_ran_off=_prices_ran_off(problem, params, origin),
         improper=moves_its_own_result(problem, params, value) if has_prox else FALSE,
         likely_error=_likely_error(run),
     )

@@ -48,6 +48,7 @@ def _clues(
         method_strays=probes_stray,
         field_fell=bool(signs.field_fell),
         unbounded=bool(signs.players_ran_off),
+        prices_ran_off=bool(signs.prices_ran_off),
         violation=violation,
         preconditioned=problem.preconditioner is not None and may_precondition,
     )

@@ -237,11 +237,12 @@ def quantal(p, sharpness):
 class TestFarSolutions:
     push = staticmethod(lambda x: jnp.array([-1.0, 0.0]))
 
-    def test_a_distant_bound_is_reached(self):
-        options = {"projection": Box(0, 1e8), "equalities": lambda x: x[0] - x[1]}
-        np.testing.assert_allclose(
-            megjax.solve(self.push, np.zeros(2), **options).params, 1e8, 1e-4
-        )
+    @pytest.mark.parametrize("bound", [1e4, 1e8, 1e12])
+    def test_a_distant_bound_is_reached(self, bound):
+        options = {"projection": Box(0, bound), "equalities": lambda x: x[0] - x[1]}
+        solution = megjax.solve(self.push, np.zeros(2), **options)
+        np.testing.assert_allclose(solution.params, bound, 1e-4)
+        assert solution.num_evals < 300
 
     @pytest.mark.parametrize("double", [False, True])
     def test_an_unbounded_game_is_called_so(self, double):
@@ -249,6 +250,11 @@ class TestFarSolutions:
         with jax.enable_x64(double), pytest.warns(ConvergenceWarning, match="unbounded") as caught:
             assert megjax.solve(self.push, np.zeros(2), **options).status == Status.DIVERGED
         assert "feasible" not in str(caught[0].message)
+
+    def test_an_unbounded_player_hides_no_infeasible_limit(self):
+        limits = lambda x: jnp.stack([2 - x[1], x[1] - 1])
+        with pytest.warns(ConvergenceWarning, match="constraints are feasible"):
+            megjax.solve(self.push, np.zeros(2), inequalities=limits)
 
     def test_a_root_twenty_decades_away(self):
         assert megjax.solve(lambda w: w - 1e20, 0.0).params == pytest.approx(1e20)
