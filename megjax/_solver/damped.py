@@ -168,9 +168,12 @@ def _search(
         if game.prox is not None:
             # A change of face is no sign that the dynamics lead uphill.
             taken &= (found.residual < best.residual) | (mismatch <= EASY_MISMATCH)
-        # A bounded model holds one direction, which a longer radius would not change.
-        limited = (direction.damped & (game.smoothed is None)) | (kept < 1)
+        is_cut = kept < 1
+        shortened = direction.damped | is_cut
+        # A bounded model holds one direction, so a longer radius could only undo the cut.
+        limited = shortened if game.smoothed is None else is_cut
         search = next_radius(last, length, mismatch, taken, limited)
+        search = search._replace(damped=xp.where(taken, shortened, last.damped))
         if game.prox is not None:
             # The first NaN may lie only on the boundary, so the same radius gets another try.
             is_first_nan = xp.isinf(found.residual) & ~last.met_nan
@@ -257,8 +260,6 @@ def newton_step(
     linear = _linearized(game, solver, run, state, required, budget)
     model = linear.model
     point, search, direction = _search(game, linear, required.radius, budget - model.products)
-    if game.smoothed is not None:
-        search = search._replace(damped=search.damped | direction.damped)
 
     jacobian_norm = model.matrix_norm / linear.unit
     state = after_step(

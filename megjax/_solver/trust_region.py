@@ -74,6 +74,5 @@ def next_radius(
         bad=bad,
         radius=xp.where(over & (good > 0), next_step, next_try),
         mismatch=mismatch,
-        damped=xp.where(taken, limited, last.damped),
         over=over,
     )
