@@ -59,7 +59,7 @@ def judge_stationarity(
 
     if holds:
         reason = f"Stationary: {figure}, within the tolerance of {limit:.3g}."
-    elif atol is None and np.isinf(float(survey.error)):
+    elif atol is None and np.isinf(error):
         reason = (
             "Not stationary: the field has underflowed to 0 on a plateau, or its terms have "
             "cancelled there. Look for a solution off the plateau."

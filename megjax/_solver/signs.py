@@ -86,22 +86,17 @@ def _has_fallen(run: Run, origin: Tree, first: RoughValue) -> Array:
     return is_opposed & (change_length > _CLEAR_CHANGE)
 
 
-def _players_ran_off(problem: Problem, params: Tree, origin: Tree) -> Array:
-    """Returns whether the players ran off, and further than the prices, which drag them along."""
+def _who_ran_off(problem: Problem, params: Tree, origin: Tree) -> tuple[Array, Array]:
+    """Returns whether the players ran off, and whether the prices did.
+
+    Prices drag the players along, so those count only if they have gone further.
+    """
     if problem.players is None:
-        return has_run_off(params, origin)
+        return has_run_off(params, origin), FALSE
     players, prices = problem.split(params)
-    first_players, _ = problem.split(origin)
-    return has_run_off(players, first_players) & (peak(players) > peak(prices))
-
-
-def _prices_ran_off(problem: Problem, params: Tree, origin: Tree) -> Array:
-    """Returns whether the game has prices, and they ran off."""
-    if problem.players is None:
-        return FALSE
-    _, prices = problem.split(params)
-    _, first_prices = problem.split(origin)
-    return has_run_off(prices, first_prices)
+    first_players, first_prices = problem.split(origin)
+    players_lead = peak(players) > peak(prices)
+    return has_run_off(players, first_players) & players_lead, has_run_off(prices, first_prices)
 
 
 def _likely_error(run: Run) -> Array:
@@ -117,10 +112,11 @@ def signs_of(problem: Problem, run: Run, origin: Tree, first: RoughValue) -> Sig
     """Reads the signs from a run that began at `origin`, where the field was `first`."""
     params, value = run.unscaled()
     has_prox = problem.prox is not None
+    players_ran_off, prices_ran_off = _who_ran_off(problem, params, origin)
     return Signs(
         field_fell=_has_fallen(run, origin, first),
-        players_ran_off=_players_ran_off(problem, params, origin),
-        prices_ran_off=_prices_ran_off(problem, params, origin),
+        players_ran_off=players_ran_off,
+        prices_ran_off=prices_ran_off,
         improper=moves_its_own_result(problem, params, value) if has_prox else FALSE,
         likely_error=_likely_error(run),
     )
